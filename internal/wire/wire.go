@@ -1,0 +1,69 @@
+// Package wire is what the proxy's steps see of a client: a parsed request and
+// a place to write the answer. The hit lane and net/http both provide them, so
+// one set of steps serves either.
+package wire
+
+import (
+	"context"
+	"io"
+	"net/netip"
+
+	"github.com/terrace-cache/terrace/internal/header"
+	"github.com/terrace-cache/terrace/internal/object"
+)
+
+// Request is one request from a client.
+type Request struct {
+	Method string
+	// Target is the path and query as the client sent them, or "*".
+	Target string
+	Host   string
+	// Version is "1.0", "1.1" or "2.0".
+	Version string
+	TLS     bool
+	// Header lacks Host, Content-Length and Transfer-Encoding.
+	Header header.List
+	// Peer is the other end of the connection, or whom the PROXY protocol named.
+	Peer netip.Addr
+
+	// Body is nil if the request has none.
+	Body io.Reader
+	// Length is the body's, or Unknown.
+	Length int64
+	// Trailer, if not nil, returns the request's trailer once Body has ended.
+	Trailer func() header.List
+}
+
+// Unknown stands for a length that was not declared.
+const Unknown = -1
+
+// Handler answers requests.
+type Handler interface {
+	// Serve answers r. The request's strings may lie in a connection's buffer:
+	// they must be copied to outlive the call.
+	Serve(w Responder, r *Request)
+}
+
+// Responder takes one response. Heads are header blocks without framing fields,
+// and are not kept after the call.
+type Responder interface {
+	// Context ends when the client leaves. Only requests that wait should ask
+	// for it, since watching a connection has a cost.
+	Context() context.Context
+	// Interim sends a 1xx response.
+	Interim(status int, head []byte)
+	// Start begins the final response. The length is the body's, or for HEAD
+	// what it would be, or Unknown. Nothing need be sent before a Flush.
+	Start(status int, head []byte, length int64)
+	// Write adds to the body.
+	Write(p []byte) (int, error)
+	// Send adds bytes [from, to) of a stored body, without a copy where it can.
+	Send(body *object.Body, from, to int) error
+	Flush() error
+	// Trailer sets the fields that follow a body of Unknown length.
+	Trailer(fields header.List)
+	// Abort makes the response end visibly broken.
+	Abort()
+	// Switch sends a 101 response and hands the connection to the caller.
+	Switch(head []byte) (io.ReadWriteCloser, error)
+}
