@@ -56,6 +56,13 @@ type Config struct {
 	Log         Log         `toml:"log"`
 	Sites       []Site      `toml:"site"`
 	Rules       []Rule      `toml:"rule"`
+
+	// references maps a secret to the env:NAME or file:PATH that it came from.
+	references map[Secret]string
+	// masked names the keys whose value was the mask that TOML prints.
+	masked []string
+	// defaultDataDir is true if the loader chose DataDir.
+	defaultDataDir bool
 }
 
 // Memory is the [memory] table.

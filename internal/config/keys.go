@@ -1,6 +1,7 @@
 package config
 
 import (
+	"crypto/rand"
 	"encoding/base64"
 	"fmt"
 	"strings"
@@ -8,6 +9,13 @@ import (
 
 // keyLength is that of an AES-256 key.
 const keyLength = 32
+
+// NewKey returns a random key, as cluster.keys and encryption.keys take it.
+func NewKey() Secret {
+	key := make([]byte, keyLength)
+	_, _ = rand.Read(key) // It never fails.
+	return Secret(base64.StdEncoding.EncodeToString(key))
+}
 
 // Bytes decodes the keys. An error never quotes one.
 func (k Keys) Bytes() ([][]byte, error) {
