@@ -80,11 +80,15 @@ func (d *decoder) section(what string, limit int) (string, error) {
 			if len(data) == limit {
 				return "", invalid("its %s is larger than %d KiB", what, limit>>10)
 			}
+			d.scanned = len(data)
 			return "", nil
 		}
-		empty := length == 0 || length == 1 && data[d.scanned] == '\r'
-		d.scanned += length + 1
-		if empty {
+		end := d.scanned + length
+		d.scanned = end + 1
+		if end > 0 && data[end-1] == '\r' {
+			end--
+		}
+		if end == 0 || data[end-1] == '\n' {
 			text := string(data[:d.scanned])
 			d.from, d.scanned = d.from+d.scanned, 0
 			return text, nil

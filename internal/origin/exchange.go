@@ -190,6 +190,7 @@ func (r *Response) abandon(err error) progress {
 	case r.informed || !originsFault(err):
 		return final
 	case !r.heard && Reason(err) == reason.OriginDown:
+		r.dropped = true
 		return dropped
 	}
 	return unanswered

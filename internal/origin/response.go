@@ -27,7 +27,9 @@ type Response struct {
 	asked   instant
 	// heard is set by this connection's first byte, and informed by an interim response.
 	heard, informed bool
-	reusable        bool
+	// dropped keeps a request that has lost one connection from using up the idle ones.
+	dropped  bool
+	reusable bool
 	// failed is what Read returned, if the body broke off.
 	failed error
 

@@ -183,20 +183,23 @@ func (s *server) deliver(response *Response, r *Request, replayable bool, now in
 	if replayable {
 		idleSince = now - idleTimeout
 	}
-	for c := s.pool.take(idleSince); c != nil; c = s.pool.take(idleSince) {
+	for !response.dropped {
+		c := s.pool.take(idleSince)
+		if c == nil {
+			break
+		}
 		err := response.exchange(c, r, true)
 		if err == nil {
 			return final, nil
 		}
-		got := response.abandon(err)
 		if errors.Is(err, errStale) {
+			response.detach()
 			continue
 		}
 		// The origin may have closed the connection just as the request left, which is no fault.
-		if got == dropped && replayable {
-			break
+		if got := response.abandon(err); got != dropped || !replayable {
+			return got, err
 		}
-		return got, err
 	}
 	c, err := s.connect(context.Background())
 	if err != nil {
