@@ -1,0 +1,100 @@
+package tiered
+
+import (
+	"errors"
+	"runtime"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/terrace-cache/terrace/internal/pages"
+)
+
+const (
+	// pageAfter is how many hits make a body worth its copy.
+	pageAfter = 2
+	// collectInterval spaces the collections that are forced to get pages back.
+	collectInterval = time.Second
+)
+
+// pager moves large bodies that are being hit to the arena.
+type pager struct {
+	arena  *pages.Arena
+	memory *memory
+	// slack bounds the pages of bodies that have left the tier but not yet been collected.
+	slack     int64
+	requests  chan *entry
+	collected time.Time
+}
+
+// newPager returns nil where bodies cannot be paged.
+func newPager(m *memory, log *zap.Logger) *pager {
+	slack := max(m.size/8, 4*mib)
+	arena, err := pages.New(m.size + slack)
+	if err != nil {
+		if !errors.Is(err, errors.ErrUnsupported) {
+			log.Warn("large bodies will be sent without sendfile", zap.Error(err))
+		}
+		return nil
+	}
+	return &pager{arena: arena, memory: m, slack: slack, requests: make(chan *entry, 256)}
+}
+
+// consider never waits. The sweep asks again for what was passed over.
+func (p *pager) consider(e *entry, hits uint32) {
+	if p != nil && hits >= pageAfter && pages.Suits(e.object.Body()) {
+		select {
+		case p.requests <- e:
+		default:
+		}
+	}
+}
+
+func (p *pager) run(stop <-chan struct{}) {
+	ticker := time.NewTicker(collectInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-stop:
+			return
+		case e := <-p.requests:
+			p.move(e)
+		case <-ticker.C:
+			p.collect()
+		}
+	}
+}
+
+func (p *pager) move(e *entry) {
+	m := p.memory
+	m.mu.Lock()
+	resident := e.resident()
+	m.mu.Unlock()
+	if !resident || !pages.Suits(e.object.Body()) {
+		return
+	}
+	if p.awaiting() > p.slack {
+		p.collect()
+		return
+	}
+	if paged := p.arena.Copy(e.object.Body()); paged != nil {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		e.object.SetBody(paged)
+		m.countPages(e)
+	}
+}
+
+func (p *pager) awaiting() int64 {
+	p.memory.mu.Lock()
+	defer p.memory.mu.Unlock()
+	return p.arena.Used() - p.memory.pagedBytes
+}
+
+// collect is needed because the runtime does not see what a dead paged body holds.
+func (p *pager) collect() {
+	if p.awaiting() > p.slack && time.Since(p.collected) >= collectInterval {
+		runtime.GC()
+		p.collected = time.Now()
+	}
+}
