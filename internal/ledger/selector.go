@@ -1,7 +1,5 @@
 package ledger
 
-import "github.com/terrace-cache/terrace/internal/header"
-
 // Kind says how a Selector matches.
 type Kind uint8
 
@@ -49,16 +47,10 @@ type Purge struct {
 	Soft      bool
 }
 
-// Subject is what a check needs to know of an object. The fields are those of object.Meta.
-type Subject struct {
-	Host, Target     string
-	Tags, FoldedTags string
-	Head, Hidden     header.Block
-}
-
 // Verdict is the outcome of a check. The zero value means that no record matched.
 type Verdict struct {
 	Gone bool
 	// StaleSince is when a soft purge matched, in Unix nanoseconds, or zero.
+	// A selector that was purged more than once counts from its last time.
 	StaleSince int64
 }
