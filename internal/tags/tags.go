@@ -23,6 +23,8 @@ const (
 	other form = iota
 	exact
 	anyCase
+	// piped is Drupal's, whose purges cannot tell a pipe in a tag from one between tags.
+	piped
 	groups
 	acquiaTags
 	// label is a field that purges match, or that names tags, without being a list of the response's own.
@@ -35,8 +37,8 @@ var fields = []struct {
 }{
 	{"Surrogate-Key", exact},
 	{"Cache-Tag", anyCase},
-	{"Cache-Tags", exact},
-	{"Purge-Cache-Tags", exact},
+	{"Cache-Tags", piped},
+	{"Purge-Cache-Tags", piped},
 	{"Edge-Cache-Tag", exact},
 	{"X-Cache-Tags", exact},
 	{"X-Magento-Tags", exact},
@@ -86,6 +88,9 @@ func Read(h header.List, extra []string) (tags, folded string, ok bool) {
 		switch formOf(f.Name) {
 		case exact:
 			asSent.addAll(f.Value)
+		case piped:
+			asSent.addAll(f.Value)
+			asSent.addPieces(f.Value)
 		case anyCase:
 			lower.addAll(strings.ToLower(f.Value))
 		case acquiaTags:
@@ -126,6 +131,14 @@ func (l *list) add(tag string) {
 func (l *list) addAll(value string) {
 	for tag := range Split(value) {
 		l.add(tag)
+	}
+}
+
+func (l *list) addPieces(value string) {
+	for tag := range Split(value) {
+		if strings.Contains(tag, "|") {
+			l.addAll(strings.ReplaceAll(tag, "|", " "))
+		}
 	}
 }
 

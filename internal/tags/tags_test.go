@@ -22,6 +22,7 @@ func TestRead(t *testing.T) {
 		{header: lines("Cache-Tags: a", "Purge-Cache-Tags: b", "Edge-Cache-Tag: c", "X-Cache-Tags: d", "X-Magento-Tags: e", "XKey: f"), tags: "a b c d e f"},
 		{header: lines("X-Pool: blue", `Cache-Group-Invalidation: "a"`)},
 		{header: lines("xkey: a"), extra: []string{"b", "c d"}, tags: "a b c d"},
+		{header: lines("Cache-Tags: a|b c"), tags: "a|b c a b"},
 		{extra: []string{"b"}, tags: "b"},
 		{header: lines(`Cache-Groups: "posts";x=1, "two words", "a,b", ""`), tags: "posts two%20words a%2Cb"},
 		{header: lines(`Cache-Groups: posts, "news"`), tags: "posts news"},
