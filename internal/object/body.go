@@ -1,6 +1,9 @@
 package object
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+)
 
 // ChunkSize is the longest body that an object holds itself. A longer one is
 // stored as Chunk objects, all of this size but the last.
@@ -91,5 +94,14 @@ func (o *Object) Release() {
 		o.body.Store(nil)
 		o.loan.Return()
 		o.loan = nil
+	}
+}
+
+// Own gives an object that borrows its body a copy, so that it may be shared.
+func (o *Object) Own() {
+	if o.loan != nil {
+		own := &Body{Bytes: bytes.Clone(o.Body().Bytes)}
+		o.Release()
+		o.SetBody(own)
 	}
 }

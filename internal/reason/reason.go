@@ -30,7 +30,6 @@ const (
 	VaryStar
 	Stream
 	TooManyTags
-	TooManyVariants
 	TooLarge
 	MemoryPressure
 	Purged
@@ -64,20 +63,19 @@ var descriptions = [Count]struct{ name, help string }{
 	RuleHeader:     {"rule-header", "A rule bypasses the cache for one of the request's headers."},
 	OnlyIfCached:   {"only-if-cached", "The request said only-if-cached, and nothing usable was stored."},
 
-	NoStore:         {"no-store", "The origin said no-store."},
-	Private:         {"private", "The origin said private."},
-	Authorization:   {"authorization", "The request had Authorization, and the origin did not say public, s-maxage or must-revalidate."},
-	SetCookie:       {"set-cookie", "The response sets a cookie. See cache.set_cookie."},
-	Cookie:          {"cookie", "The request had a cookie, and the origin gave no explicit freshness."},
-	Status:          {"status", "Responses with this status are not stored, or only with explicit freshness."},
-	NoFreshness:     {"no-freshness", "The response has neither a lifetime nor a validator. See cache.default_ttl."},
-	VaryStar:        {"vary-star", "The response has Vary: *, so no later request can match it."},
-	Stream:          {"stream", "The response is an event stream."},
-	TooManyTags:     {"too-many-tags", "The response has more than 256 KiB of tags."},
-	TooManyVariants: {"too-many-variants", "The URL already has as many variants as it may."},
-	TooLarge:        {"too-large", "The body is larger than any tier can hold."},
-	MemoryPressure:  {"memory-pressure", "Fetches in flight had used up their share of memory."},
-	Purged:          {"purged", "A purge matched the response while it was being fetched."},
+	NoStore:        {"no-store", "The origin said no-store."},
+	Private:        {"private", "The origin said private."},
+	Authorization:  {"authorization", "The request had Authorization, and the origin did not say public, s-maxage or must-revalidate."},
+	SetCookie:      {"set-cookie", "The response sets a cookie. See cache.set_cookie."},
+	Cookie:         {"cookie", "The request had a cookie, and the origin gave no explicit freshness."},
+	Status:         {"status", "Responses with this status are not stored, or only with explicit freshness."},
+	NoFreshness:    {"no-freshness", "The response has neither a lifetime nor a validator. See cache.default_ttl."},
+	VaryStar:       {"vary-star", "The response has Vary: *, so no later request can match it."},
+	Stream:         {"stream", "The response is an event stream."},
+	TooManyTags:    {"too-many-tags", "The response has more than 256 KiB of tags."},
+	TooLarge:       {"too-large", "The body is larger than any tier can hold."},
+	MemoryPressure: {"memory-pressure", "Fetches in flight had used up their share of memory."},
+	Purged:         {"purged", "A purge matched the response while it was being fetched."},
 
 	OriginDown:    {"origin-down", "No origin could be reached, or it closed the connection."},
 	OriginTimeout: {"origin-timeout", "The origin did not answer in time."},

@@ -6,7 +6,9 @@ package wire
 import (
 	"context"
 	"io"
+	"net/http"
 	"net/netip"
+	"time"
 
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/object"
@@ -25,6 +27,10 @@ type Request struct {
 	Header header.List
 	// Peer is the other end of the connection, or whom the PROXY protocol named.
 	Peer netip.Addr
+	// Arrived is when the head had been read.
+	Arrived time.Time
+	// Lane is set if the hit lane answers, not net/http.
+	Lane bool
 
 	// Body is nil if the request has none.
 	Body io.Reader
@@ -66,4 +72,17 @@ type Responder interface {
 	Abort()
 	// Switch sends a 101 response and hands the connection to the caller.
 	Switch(head []byte) (io.ReadWriteCloser, error)
+}
+
+// CloseWrite ends the sending half of a connection, or all of one that has no halves.
+func CloseWrite(c io.Closer) error {
+	if half, ok := c.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return c.Close()
+}
+
+// HasBody reports whether a final response with this status can have a body (RFC 9110 §6.4.1).
+func HasBody(status int) bool {
+	return status != http.StatusNoContent && status != http.StatusNotModified
 }

@@ -1,0 +1,186 @@
+package lane
+
+import (
+	"crypto/tls"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/terrace-cache/terrace/internal/proxyproto"
+	"github.com/terrace-cache/terrace/internal/wire"
+)
+
+// conn is one client's connection, and belongs to the goroutine that serves it.
+type conn struct {
+	server *Server
+	socket net.Conn
+	// stream carries HTTP: it is the socket, or TLS over it.
+	stream net.Conn
+	direct *direct
+	peer   netip.Addr
+	secure bool
+	phase  atomic.Int32
+
+	// work is nil while nothing has arrived, which keeps idle connections small.
+	work                        *workspace
+	readDeadline, writeDeadline deadline
+}
+
+// The phases of a connection, as far as a drain must know them.
+const (
+	phaseNew = iota
+	phaseBusy
+	phaseIdle
+)
+
+// hurry makes a connection that waits for a request end soon. A new one gets a
+// moment, since its client would not know to try again.
+func (c *conn) hurry() {
+	switch c.phase.Load() {
+	case phaseNew:
+		_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
+	case phaseIdle:
+		_ = c.socket.SetReadDeadline(longAgo)
+	}
+}
+
+func (c *conn) serve(secure *tls.Config) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			c.server.logPanic(cause)
+		}
+		_ = c.socket.Close()
+	}()
+	if err := c.open(secure); err != nil {
+		c.server.Log.Debug("cannot open a connection", zap.Stringer("peer", c.peer), zap.Error(err))
+		return
+	}
+	session, _ := c.stream.(*tls.Conn)
+	switch {
+	case session != nil && session.ConnectionState().NegotiatedProtocol == "h2":
+		c.phase.Store(phaseBusy)
+		_ = c.socket.SetReadDeadline(time.Time{})
+		if c.server.keeper.give(session) {
+			<-session.NetConn().(*underTLS).closed
+		}
+		return
+	case c.server.HitLane:
+		c.run()
+	default:
+		c.phase.Store(phaseBusy)
+		c.work = workspaces.Get().(*workspace)
+		c.lend(c.server.keeper, &loan{remaining: unlimited})
+	}
+	_ = c.stream.Close()
+}
+
+// open reads what comes before HTTP, within the first request's header timeout.
+func (c *conn) open(secure *tls.Config) error {
+	c.stream = c.socket
+	if address, ok := c.socket.RemoteAddr().(*net.TCPAddr); ok {
+		c.peer = address.AddrPort().Addr().Unmap()
+	}
+	limit := time.Now().Add(c.server.Clients.HeaderTimeout.Std())
+	_ = c.socket.SetReadDeadline(limit)
+	if c.server.SendsProxyHeader(c.peer) {
+		client, err := proxyproto.Read(c.socket)
+		if err != nil {
+			c.server.Log.Warn("a trusted proxy sent no valid PROXY header", zap.Stringer("peer", c.peer), zap.Error(err))
+			return err
+		}
+		if client.IsValid() {
+			c.peer = client.Addr().Unmap()
+		}
+	}
+	if secure == nil {
+		c.direct = newDirect(c)
+		return nil
+	}
+	session := tls.Server(&underTLS{Conn: c.socket, peer: c.peer, closed: make(chan struct{})}, secure)
+	c.stream, c.secure = session, true
+	_ = c.socket.SetWriteDeadline(limit)
+	err := session.Handshake()
+	_ = c.socket.SetWriteDeadline(time.Time{})
+	return err
+}
+
+// underTLS is the socket of a TLS session, which net/http may come to own.
+type underTLS struct {
+	net.Conn
+	peer   netip.Addr
+	once   sync.Once
+	closed chan struct{}
+}
+
+func (u *underTLS) Close() error {
+	defer u.once.Do(func() { close(u.closed) })
+	return u.Conn.Close()
+}
+
+// run serves requests until the connection is of no more use.
+func (c *conn) run() {
+	for afterPost := false; ; {
+		text, err := c.readHead(afterPost)
+		if err != nil {
+			return
+		}
+		c.phase.Store(phaseBusy)
+		request := &c.work.request
+		form := parse(text, request)
+		afterPost = request.Method == "POST"
+		if form.plain {
+			if !c.answer(len(text), form.closing) {
+				return
+			}
+		} else if !c.handOn(text, form) {
+			return
+		}
+
+		c.readDeadline.renew(c.socket.SetReadDeadline, c.server.Clients.IdleTimeout.Std())
+		c.phase.Store(phaseIdle)
+		if c.server.draining.Load() {
+			return
+		}
+	}
+}
+
+// answer serves the parsed request on the lane, and reports whether the connection can go on.
+func (c *conn) answer(headSize int, closing bool) bool {
+	work := c.work
+	work.start += headSize
+	request, response := &work.request, &work.response
+	request.Peer, request.TLS, request.Lane, request.Arrived = c.peer, c.secure, true, time.Now()
+	*response = responder{conn: c, out: response.out[:0], headOnly: request.Method == "HEAD", closing: closing}
+
+	c.server.Handler.Serve(response, request)
+	if response.finish() {
+		return true
+	}
+	if len(work.unread()) > 0 {
+		linger(c.stream)
+	}
+	return false
+}
+
+// handOn has net/http serve the request, and reports whether the connection can go on.
+func (c *conn) handOn(text string, form form) bool {
+	if form.bodySize == wire.Unknown {
+		return c.lend(c.server.borrower, &loan{remaining: unlimited, last: true})
+	}
+	l := &loan{remaining: int64(len(text)) + form.bodySize}
+	if !form.hasHost && c.work.request.Method == "PURGE" {
+		// Old releases of Magento name no host, which net/http would refuse.
+		l.head = []byte(text[:len(text)-len(crlf)] + "Host: " + crlf + crlf)
+		l.remaining = form.bodySize
+		c.work.start += len(text)
+	}
+	return c.lend(c.server.borrower, l)
+}
+
+func (s *Server) logPanic(cause any) {
+	s.Log.Error("a request panicked", zap.Any("cause", cause), zap.StackSkip("stack", 2))
+}
