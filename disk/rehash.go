@@ -22,7 +22,7 @@ type rehash struct {
 	done chan struct{}
 
 	mu         sync.Mutex
-	superseded map[uint64]struct{} // put or deleted since the start
+	superseded map[uint64]struct{} // keys of the old table, put or deleted since the start
 }
 
 // retireTable moves the buckets file aside, and returns nil if it has nothing to give.
@@ -47,6 +47,9 @@ func (f *folder) retireTable(t *table, seed uint64) *rehash {
 
 // supersede keeps a key's old entry from being moved. The key's lock is held.
 func (r *rehash) supersede(hash uint64) {
+	if !r.old.summary(r.old.home(hash)).mayHave(hash) {
+		return
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if len(r.superseded) < maxSuperseded {
