@@ -20,9 +20,10 @@ const (
 
 // Stamps translates between this node's ledger positions and a form that every node can read.
 type Stamps interface {
-	// Export returns false if nothing should be written to the server now.
-	Export(server string, stamp uint64) ([]byte, bool)
-	// Import is given the head that was read with the object, or nil. False means a miss.
+	// Export returns false if an object fetched at that time should not be written to the server now.
+	Export(server string, stamp uint64, fetched int64) ([]byte, bool)
+	// Import is called for every lookup that a server answers, with the head
+	// that was read along. Either slice is nil if absent. False means a miss.
 	Import(server string, head, exported []byte) (uint64, bool)
 }
 
@@ -63,16 +64,15 @@ func (t *Tier) Get(ctx context.Context, key []byte) *object.Object {
 		return nil
 	}
 	o, exported := t.decode(itemKey, items[itemKey])
-	if o == nil || o.Key != string(key) || o.Expires <= time.Now().UnixNano() {
+	if o == nil || o.Key != string(key) || remaining(o) <= 0 {
+		o, exported = nil, nil
+	}
+	// A miss shows the head too, so that a node learns of a new epoch before it fetches.
+	stamp, covered := t.stamps.Import(s.address, p.open(p.headKey, items[p.headKey]), exported)
+	if o == nil || o.Kind == object.Response && !covered {
 		return nil
 	}
-	if o.Kind == object.Response {
-		stamp, ok := t.stamps.Import(s.address, p.open(p.headKey, items[p.headKey]), exported)
-		if !ok {
-			return nil
-		}
-		o.Advance(stamp)
-	}
+	o.Advance(stamp)
 	if o.Chunked() && !t.touchChunks(ctx, o) || t.deleting.has(itemKey) {
 		return nil
 	}
@@ -87,6 +87,9 @@ func (t *Tier) decode(itemKey string, item *memcache.Item) (o *object.Object, st
 	o, stamp, err := decodeObject(payload)
 	if err != nil {
 		t.pool.reject(err)
+	}
+	if len(stamp) == 0 {
+		return o, nil
 	}
 	return o, stamp
 }

@@ -51,7 +51,7 @@ func (t *Tier) write(ctx context.Context, key string, o *object.Object, chunk fu
 	var stamp []byte
 	if o.Kind == object.Response {
 		var ok bool
-		if stamp, ok = t.stamps.Export(s.address, o.Stamp()); !ok {
+		if stamp, ok = t.stamps.Export(s.address, o.Stamp(), o.Fetched); !ok {
 			return
 		}
 	}
