@@ -1,0 +1,122 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/signal"
+	"strconv"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+
+	"github.com/terrace-cache/terrace/internal/config"
+	"github.com/terrace-cache/terrace/internal/node"
+)
+
+func serveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve (--origin URL | --config FILE)",
+		Short: "Cache a site",
+		Long: `Run a node. Flags override TERRACE_* variables, which override the file.
+
+SIGHUP reloads the config and reopens the access log; a bad config leaves the old
+one running. SIGTERM or Ctrl-C lets requests finish and writes memory to disk. A
+second one exits at once.`,
+		Example: `  terrace serve --origin http://127.0.0.1:3000
+  terrace serve --config /etc/terrace/terrace.toml --set memory.size=2GiB`,
+		Args: noArgs,
+	}
+	flags := addConfigFlags(cmd)
+	cmd.RunE = action(func(*cobra.Command, []string) error {
+		sources, err := flags.sources()
+		if err != nil {
+			return usageError(err)
+		}
+		return serve(sources)
+	})
+	return cmd
+}
+
+func serve(sources config.Sources) error {
+	// Before anything slow, since an unhandled SIGHUP would end the process.
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+
+	cfg, err := loadChecked(sources)
+	if err == nil {
+		err = requireSecrets(cfg)
+	}
+	if err != nil {
+		return usageError(err)
+	}
+	log := newLogger(cfg.Log)
+	stop := stopSignal(log, syscall.SIGTERM, syscall.SIGINT)
+	running, err := node.Start(cfg, version(), log)
+	if err != nil {
+		return adviseOnListener(err, cfg)
+	}
+	if isTerminal(os.Stderr) {
+		proxy := "http://" + dialable(running.Addr()) + "/"
+		fmt.Fprintf(os.Stderr, "\nTerrace is at %s, and its dashboard at http://%s/\n", proxy, dialable(running.AdminAddr()))
+		fmt.Fprintf(os.Stderr, "Run this twice, and read Cache-Status:  curl -I %s\n\n", proxy)
+	}
+
+	sources.Reload = true
+	for {
+		select {
+		case <-hangups:
+			if err := reload(running, sources); err != nil {
+				log.Error("reload failed", zap.Error(err))
+			}
+		case <-stop.Done():
+			return running.Stop()
+		}
+	}
+}
+
+func reload(running *node.Node, sources config.Sources) error {
+	cfg, err := config.Load(sources)
+	if err != nil {
+		return err
+	}
+	if err := requireSecrets(cfg); err != nil {
+		return err
+	}
+	return running.Reload(cfg)
+}
+
+// adviseOnListener adds what to do to the error of an address that could not be bound.
+func adviseOnListener(err error, cfg *config.Config) error {
+	var failed *net.OpError
+	if !errors.As(err, &failed) || failed.Op != "listen" || failed.Addr == nil {
+		return err
+	}
+	_, failedPort, _ := net.SplitHostPort(failed.Addr.String())
+	for _, listener := range cfg.Listeners() {
+		host, port, _ := net.SplitHostPort(listener.Address)
+		if port != failedPort {
+			continue
+		}
+		number, _ := strconv.Atoi(port)
+		other := flagFor(listener.Key) + net.JoinHostPort(host, strconv.Itoa(9000+(number+1)%1000))
+		switch {
+		case errors.Is(err, syscall.EADDRINUSE):
+			return fmt.Errorf("%w\nanother program has port %s: stop it, or change %s, for example with %s", err, port, listener.Key, other)
+		case errors.Is(err, syscall.EACCES):
+			return fmt.Errorf("%w\nport %s needs root or CAP_NET_BIND_SERVICE; or change %s, for example with %s", err, port, listener.Key, other)
+		}
+	}
+	return err
+}
+
+// dialable turns an address that listens on every interface into one on loopback.
+func dialable(address string) string {
+	host, port, err := net.SplitHostPort(address)
+	if err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
+		return net.JoinHostPort("127.0.0.1", port)
+	}
+	return address
+}
