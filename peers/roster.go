@@ -151,7 +151,7 @@ func (r *roster) remove(n *run) {
 func (r *roster) setListed(id identity, listed bool, now time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if id != r.self {
+	if id.name != r.self.name || id.run != r.self.run {
 		n := r.add(id, now)
 		n.listed, n.seen = listed, now
 	}
