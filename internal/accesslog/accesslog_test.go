@@ -199,17 +199,21 @@ func TestRecordAllocatesNothing(t *testing.T) {
 	}
 }
 
-// BenchmarkRecord writes to a file. With -cpu 1 the time includes the writing.
+// BenchmarkRecord's time includes the writing when run with -cpu 1.
 func BenchmarkRecord(b *testing.B) {
 	browser := sample
 	browser.Target, browser.Referer = "/assets/app-3f9a1c.js?v=20260102", "https://example.com/products/green-tea"
 	browser.UserAgent = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36"
-	for name, e := range map[string]*Entry{"short": &sample, "browser": &browser} {
-		b.Run(name, func(b *testing.B) {
-			l := open(b, filepath.Join(b.TempDir(), "access.log"), "json")
+	file := filepath.Join(b.TempDir(), "access.log")
+	for _, c := range []struct {
+		name, path string
+		entry      *Entry
+	}{{"short/discarded", os.DevNull, &sample}, {"browser/discarded", os.DevNull, &browser}, {"short/file", file, &sample}} {
+		b.Run(c.name, func(b *testing.B) {
+			l := open(b, c.path, "json")
 			b.ReportAllocs()
 			for i := 0; b.Loop(); i++ {
-				l.Record(e)
+				l.Record(c.entry)
 				if i%256 == 0 {
 					runtime.Gosched() // as a server does whenever it waits for a socket
 				}

@@ -27,7 +27,7 @@ func invalid(format string, args ...any) error {
 var (
 	errClientGone  = fail(reason.ClientGone, "the client left")
 	errInterrupted = fail(reason.ClientGone, "the response was given up")
-	// errStale means that a pooled connection was found unfit before it took a whole request.
+	// errStale means that a pooled connection was found unfit, and the request can go on another.
 	errStale = errors.New("the idle connection was closed")
 )
 

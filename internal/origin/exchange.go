@@ -41,6 +41,11 @@ func (r *Response) exchange(c *conn, request *Request, pooled bool) error {
 		if err != nil {
 			return err
 		}
+		if h.status == http.StatusRequestTimeout && !h.persistent && pooled && !r.informed && request.replayable() {
+			// Some servers say this as they close an idle connection, and it can cross the request.
+			r.dropped = true
+			return errStale
+		}
 		if h.status >= http.StatusOK || h.status == http.StatusSwitchingProtocols {
 			return r.accept(h, request)
 		}

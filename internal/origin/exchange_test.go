@@ -138,6 +138,18 @@ func TestClosedIdleConnectionFailsNoRequest(t *testing.T) {
 	}
 }
 
+func TestIdleTimeoutThatCrossesARequestIsNotItsAnswer(t *testing.T) {
+	m := serveConnections(t, "127.0.0.1:0", func(_ *mock, p peer) {
+		_, _ = http.ReadRequest(p.in)
+		p.ok("hi")
+		_, _ = p.in.Peek(1)
+		p.say("HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n")
+	})
+	site := newSite(t, nil, m.url)
+	expectBody(t, site, get("/"), "hi")
+	expectBody(t, site, get("/"), "hi")
+}
+
 func TestConnectionsThatAreNotReused(t *testing.T) {
 	with := func(name, value string) *Request {
 		r := get("/")

@@ -2,6 +2,7 @@ package origin
 
 import (
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"strings"
@@ -26,8 +27,15 @@ func tally(t *testing.T, site *Site, n int) map[string]int {
 	return bodies
 }
 
+// stopped returns an origin that refuses connections. One that stays open keeps others from taking its port.
 func stopped(t *testing.T) *mock {
 	m := saying(t, "")
+	c, err := net.Dial("tcp", m.listener.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { c.Close() })
+	eventually(t, "the connection is accepted", func() bool { return m.open.Load() == 1 })
 	m.listener.Close()
 	return m
 }

@@ -131,7 +131,7 @@ func (u *upload) read(p []byte) (int, error) {
 	}
 	n, err := u.body.Read(p)
 	// Only io.EOF itself ends a body: an error that wraps it is a broken one.
-	if err != nil && err != io.EOF { //nolint:errorlint // see above
+	if err != nil && err != io.EOF {
 		return 0, fail(reason.BadRequest, "reading the request's body: %s", err.Error())
 	}
 	return n, err
