@@ -106,11 +106,27 @@ func (l *List) DelHopByHop() {
 				return true
 			}
 		}
-		return slices.ContainsFunc(hopByHop, f.Is)
+		return IsHopByHop(f.Name)
 	})
 }
 
-var hopByHop = []string{
-	"Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authentication-Info",
-	"Proxy-Authorization", "TE", "Transfer-Encoding", "Upgrade",
+// IsHopByHop reports whether a field always describes one connection.
+func IsHopByHop(name string) bool {
+	if name == "" {
+		return false
+	}
+	switch name[0] | 0x20 {
+	case 'c':
+		return SameName(name, "Connection")
+	case 'k':
+		return SameName(name, "Keep-Alive")
+	case 'p':
+		return SameName(name, "Proxy-Connection") || SameName(name, "Proxy-Authenticate") ||
+			SameName(name, "Proxy-Authentication-Info") || SameName(name, "Proxy-Authorization")
+	case 't':
+		return SameName(name, "TE") || SameName(name, "Transfer-Encoding")
+	case 'u':
+		return SameName(name, "Upgrade")
+	}
+	return false
 }
