@@ -1,0 +1,87 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+
+	"go.uber.org/zap"
+
+	"github.com/terrace-cache/terrace/internal/config"
+)
+
+// Reload applies what can change while the node runs, and names in the log what cannot.
+// If cfg is refused, the running config stays.
+func (n *Node) Reload(cfg *config.Config) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.draining.Load() {
+		return errors.New("the node is stopping")
+	}
+	keys, err := cfg.Encryption.Keys.Bytes()
+	if err != nil {
+		return fmt.Errorf("encryption.keys: %w", err)
+	}
+	next := n.withinReach(cfg)
+	if err := Check(next); err != nil {
+		return err
+	}
+	if err := n.access.Reload(next.Log); err != nil {
+		return err
+	}
+
+	// All is checked. From here a step fails only if a file changes under it.
+	if n.certs != nil {
+		if err := n.certs.Reload(next.TLS); err != nil {
+			return err
+		}
+	}
+	if n.cluster != nil {
+		if err := n.cluster.Reload(next.Cluster); err != nil {
+			return err
+		}
+	}
+	old := n.settings.Load()
+	settings, err := newSettings(next, old.Router, n.log)
+	if err != nil {
+		return err
+	}
+	n.settings.Store(settings)
+	n.purges.Configure(n.purgeSettings(settings))
+	n.proxy.Configure(*settings)
+	n.admin.SetToken(next.Admin.Token)
+	old.Router.Close()
+	if err := n.rotateKeys(keys); err != nil {
+		n.log.Error("the ledger is still under the old key; keep that in encryption.keys and reload again", zap.Error(err))
+	}
+
+	if keys := config.RestartKeys(n.initial, cfg); len(keys) > 0 {
+		n.log.Warn("restart needed", zap.Strings("keys", keys))
+	}
+	n.log.Info("reloaded")
+	return nil
+}
+
+// withinReach returns cfg with what only a restart changes as it is now. A
+// listener that stays open keeps the token or certificates that it cannot do without.
+func (n *Node) withinReach(cfg *config.Config) *config.Config {
+	next, running := *cfg, n.settings.Load().Config
+	next.Memcached, next.Clients = running.Memcached, running.Clients
+	next.Log.Format = running.Log.Format
+	if next.TLS.Listen != running.TLS.Listen {
+		next.TLS = running.TLS
+	}
+	if next.Admin.Listen != running.Admin.Listen {
+		next.Admin = running.Admin
+	}
+	if next.Cluster.Listen != running.Cluster.Listen {
+		next.Cluster = running.Cluster
+	}
+	return &next
+}
+
+func (n *Node) rotateKeys(keys [][]byte) error {
+	if err := n.ring.SetKeys(keys); err != nil {
+		return err
+	}
+	return n.ledger.Reseal()
+}

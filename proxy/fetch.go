@@ -1,0 +1,284 @@
+package proxy
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/terrace-cache/terrace/internal/header"
+	"github.com/terrace-cache/terrace/internal/object"
+	"github.com/terrace-cache/terrace/internal/origin"
+	"github.com/terrace-cache/terrace/internal/reason"
+	"github.com/terrace-cache/terrace/internal/wire"
+	"github.com/terrace-cache/terrace/policy"
+	"github.com/terrace-cache/terrace/tiered"
+)
+
+// reply is an origin's response whose body is still to be read.
+type reply struct {
+	policy.Response
+	body *origin.Response
+	// leash is nil if the exchange with the origin does not depend on the client.
+	leash *leash
+}
+
+// leash ends an exchange with the origin when the client leaves, until it is let go.
+type leash struct{ client wire.Responder }
+
+func (l *leash) context() context.Context {
+	if l.client == nil {
+		return context.Background()
+	}
+	return l.client.Context()
+}
+
+// send makes a request of the origin. If leashed, it ends when the client leaves.
+func (x *exchange) send(request *origin.Request, leashed bool) (reply, error) {
+	var r reply
+	request.Host, request.Header = x.from.host, x.addForwarding(request.Header)
+	if x.w != nil && x.status == 0 {
+		request.Interim = x.interim
+	}
+	if leashed {
+		r.leash = &leash{x.w}
+		request.Context = r.leash.context
+	}
+	x.proxy.counters.fetches.Add(1)
+	sent := time.Now().UnixNano()
+	response, err := x.site.Do(request)
+	x.proxy.counters.fetches.Add(-1)
+	x.tick()
+	if err != nil {
+		x.logFault(err)
+		return r, err
+	}
+	r.body = response
+	r.Response = policy.Response{Status: response.Status, Header: response.Header, Sent: sent, Received: x.now}
+	return r, nil
+}
+
+func (x *exchange) logFault(err error) { x.proxy.logFault(err, x.from.host, x.r.Target) }
+
+func (p *Proxy) logFault(err error, host, target string) {
+	if why := origin.Reason(err); why != reason.ClientGone && why != reason.BadRequest && p.ctx.Err() == nil {
+		p.parts.Log.Warn("origin failed", zap.Stringer("reason", why), zap.String("url", host+target), zap.Error(err))
+	}
+}
+
+func (x *exchange) relayInterim(status int, fields header.List) {
+	// Terrace has answered Expect itself.
+	if status != http.StatusContinue {
+		x.w.Interim(status, fields.AppendTo(x.head[:0]))
+	}
+}
+
+// fetch asks the origin for a response to store, ends or hands on the flight,
+// and answers the client if there is one.
+func (x *exchange) fetch(f *flight, stale tiered.Found) {
+	var old *object.Meta
+	if stale.Object != nil && stale.Object.Has(object.Validatable) {
+		old = &stale.Object.Meta
+	}
+	target, fields := x.plan.Fill(old)
+	r, err := x.send(&origin.Request{Method: http.MethodGet, Target: target, Header: fields}, f.decided == nil)
+	switch {
+	case err != nil:
+		f.fault = origin.Reason(err)
+		x.proxy.land(f, endFailed)
+		if x.w != nil && !x.deliverOnError(stale, f.fault) {
+			x.fail(f.fault, stale.Object)
+		}
+	case r.Status == http.StatusNotModified && old != nil:
+		r.body.Close()
+		if !x.renew(f, stale.Object, r.Response) {
+			x.fetch(f, tiered.Found{})
+		}
+	case isOutage(r.Status) && x.mayServeOnError(&stale):
+		r.body.Close()
+		f.fault = reason.OriginError
+		x.proxy.land(f, endFailed)
+		if x.w != nil {
+			x.deliverFallback(stale, f.fault)
+		}
+	default:
+		x.admit(f, r, stale.Object)
+	}
+}
+
+// isOutage reports whether stale-if-error covers the status (RFC 5861 §4).
+func isOutage(status int) bool {
+	return status == http.StatusInternalServerError || status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout
+}
+
+// renew updates a stored response from a 304 (RFC 9111 §4.3.4). It reports
+// false if that has been purged meanwhile, or is not what the 304 is about.
+func (x *exchange) renew(f *flight, old *object.Object, r policy.Response) bool {
+	meta, why, matches := x.plan.Freshen(&old.Meta, r)
+	if !matches || x.proxy.parts.Ledger.Check(old).Gone {
+		return false
+	}
+	o := renewed(old, meta, f.stamp)
+	x.validated, x.own = true, x.plan.AppendOwnFields(x.own, r)
+	if why == reason.None {
+		x.accept(o)
+		x.proxy.put(o)
+		f.object, f.validated = o, true
+		x.proxy.land(f, endShared)
+	} else {
+		x.decline(f, why, r.Status, old)
+	}
+	if x.w != nil {
+		x.deliver(o, nil)
+	}
+	return true
+}
+
+// renewed returns old's body under a new head.
+func renewed(old *object.Object, meta object.Meta, stamp uint64) *object.Object {
+	o := &object.Object{Meta: meta}
+	o.ID, o.Size, o.Trailer = old.ID, old.Size, old.Trailer
+	o.SetBody(old.Body())
+	o.Advance(stamp)
+	return o
+}
+
+// admit stores and shares a full response if it may, and relays it otherwise.
+func (x *exchange) admit(f *flight, r reply, old *object.Object) {
+	meta, why := x.plan.Admit(r.Response)
+	meta.ID, meta.Size = object.NewID(), r.body.Length
+	if !wire.HasBody(r.Status) {
+		meta.Size = 0
+	}
+	switch {
+	case why != reason.None:
+	case meta.Size > x.store.MaxObject() || !meta.Encodable():
+		why = reason.TooLarge
+	case !x.store.Reserve(firstReserve(meta.Size)):
+		why = reason.MemoryPressure
+	}
+	if why != reason.None {
+		x.decline(f, why, r.Status, old)
+		x.relayDeclined(r)
+		return
+	}
+
+	o := &object.Object{Meta: meta}
+	o.Advance(f.stamp)
+	x.own = x.plan.AppendOwnFields(x.own, r.Response)
+	x.accept(o)
+	if r.leash != nil {
+		r.leash.client = nil
+	}
+	if o.Size > int64(x.Config.Memcached.MaxObject) {
+		f.dropLease()
+	}
+	if reader := x.proxy.download(f, o, r.body); x.w != nil {
+		x.deliver(o, reader)
+	} else {
+		reader.detach()
+	}
+}
+
+// accept does what follows from a response's being storable, short of storing it.
+func (x *exchange) accept(o *object.Object) {
+	p := x.proxy
+	p.passes.clear(x.passHash())
+	p.hosts.add(o.Host)
+	x.announceRefresh(o)
+	if x.stored = !p.parts.Ledger.Check(o).Gone; !x.stored {
+		x.reason = reason.Purged
+	}
+	p.refusals.set(x.plan.Key, x.reason)
+	if x.selectVariant(o.Vary); o.Vary != "" {
+		x.markVariant(&o.Meta)
+	}
+}
+
+// put stores a whole response, unless a purge has overtaken it.
+func (p *Proxy) put(o *object.Object) {
+	if !p.parts.Ledger.Check(o).Gone {
+		p.parts.Store.Put(o)
+	}
+}
+
+// decline ends a flight whose response is not stored.
+func (x *exchange) decline(f *flight, why reason.Reason, status int, old *object.Object) {
+	p := x.proxy
+	x.reason = why
+	p.refusals.set(x.plan.Key, why)
+	if status >= http.StatusInternalServerError {
+		f.fault = reason.OriginError
+		p.land(f, endFailed)
+		return
+	}
+	if why != reason.MemoryPressure {
+		p.passes.mark(x.passHash(), x.now)
+	}
+	// The stored response is outdated, unless this one tells only of its request.
+	if !x.plan.Credentials && (status < http.StatusBadRequest || status == http.StatusNotFound || status == http.StatusGone) {
+		x.announceRefresh(nil)
+		if old != nil {
+			x.store.Delete(old.Key)
+		}
+	}
+	p.land(f, endPrivate)
+}
+
+// relayDeclined passes on a response that was fetched to be stored.
+func (x *exchange) relayDeclined(r reply) {
+	_, ranged := x.plan.RangeStart()
+	switch {
+	case x.w == nil:
+		r.body.Close()
+	case ranged && r.Status == http.StatusOK:
+		// The whole was asked for in vain, and the client wants only a part.
+		r.body.Close()
+		x.pass()
+	default:
+		x.relay(r)
+	}
+}
+
+// mayServeOnError reports whether stale may stand in for a failed fetch. It is
+// checked against the ledger again, since a purge may have come during the fetch.
+func (x *exchange) mayServeOnError(stale *tiered.Found) bool {
+	if stale.Object == nil {
+		return false
+	}
+	verdict := x.proxy.parts.Ledger.Check(stale.Object)
+	stale.StaleSince = verdict.StaleSince
+	return !verdict.Gone && x.plan.MayServeOnError(&stale.Object.Meta, stale.StaleSince, x.now)
+}
+
+// deliverOnError answers with the stale response, if it may, and reports whether it did.
+func (x *exchange) deliverOnError(stale tiered.Found, fault reason.Reason) bool {
+	if fault == reason.ClientGone || !x.mayServeOnError(&stale) {
+		return false
+	}
+	x.deliverFallback(stale, fault)
+	return true
+}
+
+func (x *exchange) deliverFallback(stale tiered.Found, fault reason.Reason) {
+	x.reason, x.stale = fault, x.remainingLife(stale) <= 0
+	x.deliverStored(stale)
+}
+
+// fail answers a request whose fetch brought no response. old, if not nil, could not be validated.
+func (x *exchange) fail(fault reason.Reason, old *object.Object) {
+	status := http.StatusBadGateway
+	switch {
+	case fault == reason.ClientGone:
+		return
+	case fault == reason.BadRequest:
+		status = http.StatusBadRequest
+	case fault == reason.OriginBusy:
+		status = http.StatusServiceUnavailable
+	case fault == reason.OriginTimeout, old != nil && old.Has(object.NeverStale|object.AlwaysValidate):
+		// For the latter, see RFC 9111 §5.2.2.2.
+		status = http.StatusGatewayTimeout
+	}
+	x.refuse(status, fault, fault.Help())
+}
