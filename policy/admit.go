@@ -18,9 +18,21 @@ func (p *Plan) Admit(r Response) (object.Meta, reason.Reason) {
 	if why := a.refusal(); why != reason.None {
 		return object.Meta{}, why
 	}
-	// An uncoded answer suits every client, and one to an offer of gzip is the best that there is.
-	offeredAll := p.originCoding() == gzip || p.editsRequest("Accept-Encoding")
-	return a.describe(coded(r.Header) || !offeredAll && r.Header.HasToken("Vary", "Accept-Encoding"))
+	return a.describe(a.variesByCoding())
+}
+
+// variesByCoding reports whether Accept-Encoding selects among stored responses.
+// It does for a coded one whatever Vary says.
+func (a *assessment) variesByCoding() bool {
+	switch {
+	case coded(a.Header):
+		return true
+	case !a.Header.HasToken("Vary", "Accept-Encoding") || a.plan.editsRequest("Accept-Encoding"):
+		return false
+	}
+	// An uncoded answer suits every client, and one to an offer of gzip is the best
+	// that there is. But a URL's variants must all vary alike, and others may be coded.
+	return a.plan.originCoding() != gzip || varyOf(a.Header, false) != ""
 }
 
 // assessment is a response with all that was read from its header.
@@ -126,11 +138,11 @@ func mediaType(h header.List) string {
 }
 
 // unmatchable reports whether Vary names something that no later request can be
-// compared by. The client's address is such a thing: it is added after the plan.
+// compared by.
 func unmatchable(h header.List) bool {
 	for line := range h.Values("Vary") {
 		for name := range header.Members(line) {
-			if name == "*" || !header.ValidName(name) || header.SameName(name, "X-Forwarded-For") {
+			if name == "*" || !header.ValidName(name) || hasName(addressFields, name) {
 				return true
 			}
 		}

@@ -94,10 +94,14 @@ func (p *Policy) compresses(r Response) bool {
 	switch {
 	case len(p.codings) == 0, r.Status < 200, r.Status == 204, r.Status == 205, r.Status == 206, r.Status == 304:
 		return false
-	case coded(r.Header), r.Header.Has("Content-Range"), streams(r.Header):
+	case coded(r.Header), r.Header.Has("Content-Range"), streams(r.Header), !p.worthCompressing(r.Length):
 		return false
 	}
 	return p.types.Match(strings.ToLower(mediaType(r.Header)))
+}
+
+func (p *Policy) worthCompressing(size int64) bool {
+	return size < 0 || p.minSize <= size && size <= p.maxSize
 }
 
 func (p *Policy) compressesPass(r Response) bool {
@@ -107,23 +111,23 @@ func (p *Policy) compressesPass(r Response) bool {
 // Coding returns the coding in which to send a stored response: "br", "zstd",
 // "gzip", or "" for its own bytes. A negative m.Size is one not yet known.
 func (p *Plan) Coding(m *object.Meta) string {
-	if !m.Has(object.Compressible) {
+	if !m.Has(object.Compressible) || !p.policy.worthCompressing(m.Size) {
 		return ""
 	}
-	return p.bestCoding(m.Size)
+	return p.bestCoding()
 }
 
 // PassCoding is Coding for a response that is not stored.
-func (p *Plan) PassCoding(r Response, length int64) string {
+func (p *Plan) PassCoding(r Response) string {
 	if !p.policy.compressesPass(r) {
 		return ""
 	}
-	return p.bestCoding(length)
+	return p.bestCoding()
 }
 
 // bestCoding takes the client's weights first, and then the operator's order.
-func (p *Plan) bestCoding(size int64) (name string) {
-	if p.fields.has(fieldRange) || p.wishes.noTransform || size >= 0 && (size < p.policy.minSize || size > p.policy.maxSize) {
+func (p *Plan) bestCoding() (name string) {
+	if p.fields.has(fieldRange) || p.wishes.noTransform {
 		return ""
 	}
 	weights := p.weights()

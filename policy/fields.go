@@ -27,6 +27,9 @@ const (
 
 func (s fieldSet) has(kinds fieldSet) bool { return s&kinds != 0 }
 
+// addressFields carry the client's address. The proxy writes them after the plan is made.
+var addressFields = []string{"X-Forwarded-For", "Forwarded"}
+
 var forwardedFields = []string{"x-forwarded-host", "x-forwarded-port", "x-forwarded-prefix"}
 
 type knownField struct {

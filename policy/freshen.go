@@ -29,7 +29,7 @@ func (p *Plan) Freshen(stored *object.Meta, r Response) (m object.Meta, why reas
 			merged = append(merged, f)
 		}
 	}
-	a := p.assess(Response{Status: int(stored.Status), Header: merged, Sent: r.Sent, Received: r.Received})
+	a := p.assess(Response{Status: int(stored.Status), Header: merged, Length: stored.Size, Sent: r.Sent, Received: r.Received})
 	m, why = a.describe(slices.Contains(strings.Split(stored.Vary, ","), "accept-encoding"))
 	if refusal := a.refusal(); refusal != reason.None {
 		why = refusal
@@ -42,7 +42,9 @@ func (p *Plan) Freshen(stored *object.Meta, r Response) (m object.Meta, why reas
 // when it compresses sends the strong one in its 304.
 func sameRepresentation(stored *object.Meta, old header.List, r Response) bool {
 	notModified := r.Status == 304
-	if !notModified && (r.Status != int(stored.Status) || r.Header.Get("Content-Encoding") != old.Get("Content-Encoding")) {
+	sameLength := r.Length < 0 || r.Length == stored.Size
+	sameCoding := r.Header.Get("Content-Encoding") == old.Get("Content-Encoding")
+	if !notModified && (r.Status != int(stored.Status) || !sameLength || !sameCoding) {
 		return false
 	}
 	etag, modified := r.Header.Get("ETag"), r.Header.Get("Last-Modified")

@@ -122,6 +122,8 @@ type Response struct {
 	Status int
 	// Header has neither hop-by-hop fields nor Content-Length. It is not modified.
 	Header header.List
+	// Length is the body's, or negative if it was not declared.
+	Length int64
 	// Sent is when the request left, and Received when the head arrived.
 	Sent, Received int64
 }

@@ -123,6 +123,9 @@ func checkRule(t config.Rule) error {
 		if err := checkFieldName(name); err != nil {
 			return err
 		}
+		if hasName(addressFields, name) {
+			return fmt.Errorf("the %s header is written by Terrace, and a rule cannot read it", name)
+		}
 	}
 	for _, name := range slices.Concat(t.BypassCookies, t.KeyCookies, t.StripCookies) {
 		if name == "" || strings.ContainsAny(name, "=;, \t") {

@@ -55,7 +55,7 @@ func (x *exchange) send(request *origin.Request, leashed bool) (reply, error) {
 		return r, err
 	}
 	r.body = response
-	r.Response = policy.Response{Status: response.Status, Header: response.Header, Sent: sent, Received: x.now}
+	r.Response = policy.Response{Status: response.Status, Header: response.Header, Length: response.Length, Sent: sent, Received: x.now}
 	return r, nil
 }
 
@@ -95,7 +95,7 @@ func (x *exchange) fetch(f *flight, stale tiered.Found) {
 		if !x.renew(f, stale.Object, r.Response) {
 			x.fetch(f, tiered.Found{})
 		}
-	case isOutage(r.Status) && x.mayServeOnError(&stale):
+	case isOutage(r.Status) && x.mayServeOnError(&stale, reason.OriginError):
 		r.body.Close()
 		f.fault = reason.OriginError
 		x.proxy.land(f, endFailed)
@@ -213,11 +213,11 @@ func (x *exchange) decline(f *flight, why reason.Reason, status int, old *object
 		p.land(f, endFailed)
 		return
 	}
-	if why != reason.MemoryPressure {
+	if why != reason.MemoryPressure && why != reason.RequestNoStore {
 		p.passes.mark(x.passHash(), x.now)
 	}
 	// The stored response is outdated, unless this one tells only of its request.
-	if !x.plan.Credentials && (status < http.StatusBadRequest || status == http.StatusNotFound || status == http.StatusGone) {
+	if !x.plan.Credentials && why != reason.RequestNoStore && (status < http.StatusBadRequest || status == http.StatusNotFound || status == http.StatusGone) {
 		x.announceRefresh(nil)
 		if old != nil {
 			x.store.Delete(old.Key)
@@ -243,18 +243,21 @@ func (x *exchange) relayDeclined(r reply) {
 
 // mayServeOnError reports whether stale may stand in for a failed fetch. It is
 // checked against the ledger again, since a purge may have come during the fetch.
-func (x *exchange) mayServeOnError(stale *tiered.Found) bool {
+func (x *exchange) mayServeOnError(stale *tiered.Found, fault reason.Reason) bool {
 	if stale.Object == nil {
 		return false
 	}
 	verdict := x.proxy.parts.Ledger.Check(stale.Object)
 	stale.StaleSince = verdict.StaleSince
-	return !verdict.Gone && x.plan.MayServeOnError(&stale.Object.Meta, stale.StaleSince, x.now)
+	if fault == reason.OriginError || fault == reason.OriginInvalid {
+		return !verdict.Gone && x.plan.MayServeOnError(&stale.Object.Meta, stale.StaleSince, x.now)
+	}
+	return !verdict.Gone && x.plan.MayServeUnreachable(&stale.Object.Meta, stale.StaleSince, x.now)
 }
 
 // deliverOnError answers with the stale response, if it may, and reports whether it did.
 func (x *exchange) deliverOnError(stale tiered.Found, fault reason.Reason) bool {
-	if fault == reason.ClientGone || !x.mayServeOnError(&stale) {
+	if fault == reason.ClientGone || !x.mayServeOnError(&stale, fault) {
 		return false
 	}
 	x.deliverFallback(stale, fault)

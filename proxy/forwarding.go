@@ -18,11 +18,20 @@ func isForwarding(name string) bool {
 	return (name[1] == '-' || name[1] == '_') && header.SameName(strings.ReplaceAll(name[:len(family)], "_", "-"), family)
 }
 
+// rewritten are the forwarding fields that addForwarding writes.
+var rewritten = []string{"X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host", "Forwarded"}
+
 // believeProxy takes a trusted proxy's word. The scheme and host that it names
 // stand for the request's own, in the key as well, so they cannot poison another's.
 func (x *exchange) believeProxy() {
 	fields := x.r.Header
 	x.from.proxied = true
+	// A front proxy passes on from its clients what it does not set, so the policy must see the rest.
+	for _, field := range fields {
+		if isForwarding(field.Name) && !strings.Contains(field.Name, "_") && !slices.ContainsFunc(rewritten, field.Is) {
+			x.fields = append(x.fields, field)
+		}
+	}
 	forwarded := fields.Join("Forwarded")
 	switch scheme := strings.ToLower(firstTold(fields.Get("X-Forwarded-Proto"), forwarded, "proto")); scheme {
 	case "http", "ws":
@@ -107,8 +116,8 @@ func (x *exchange) addForwarding(fields header.List) header.List {
 	return fields
 }
 
-// appendBelieved appends a trusted proxy's other forwarding fields. Forwarded
-// is left out if it names another scheme or host than the key does.
+// appendBelieved appends a trusted proxy's Forwarded field, unless it names
+// another scheme or host than the key does.
 func (x *exchange) appendBelieved(told header.List) header.List {
 	forwarded := x.r.Header.Join("Forwarded")
 	differs := slices.ContainsFunc(parameters(forwarded, "proto"), func(scheme string) bool {
@@ -116,12 +125,8 @@ func (x *exchange) appendBelieved(told header.List) header.List {
 	}) || slices.ContainsFunc(parameters(forwarded, "host"), func(host string) bool {
 		return header.CanonicalHost(host, x.from.scheme) != x.from.host
 	})
-	own := told
-	for _, field := range x.r.Header {
-		if isForwarding(field.Name) && !own.Has(field.Name) && !strings.Contains(field.Name, "_") &&
-			(!differs || !field.Is("Forwarded")) {
-			told = append(told, field)
-		}
+	if forwarded != "" && !differs {
+		told.Add("Forwarded", forwarded)
 	}
 	return told
 }

@@ -65,7 +65,6 @@ func (x *exchange) passHead(stale tiered.Found) {
 
 	if old != nil && r.Status == http.StatusOK && old.Status == http.StatusOK {
 		meta, why, matches := x.plan.Freshen(&old.Meta, r.Response)
-		matches = matches && (r.body.Length == wire.Unknown || r.body.Length == old.Size)
 		if matches && why == reason.None && !x.proxy.parts.Ledger.Check(old).Gone {
 			r.body.Close()
 			o := renewed(old, meta, stamp)
@@ -96,7 +95,7 @@ func (x *exchange) relay(r reply) {
 		defer context.AfterFunc(x.w.Context(), r.body.Interrupt)()
 	}
 	x.head = x.plan.AppendPassHead(x.head[:0], r.Response)
-	if coding := x.plan.PassCoding(r.Response, r.body.Length); coding != "" && !x.headOnly() && x.streamEncoded(coding, func() {
+	if coding := x.plan.PassCoding(r.Response); coding != "" && !x.headOnly() && x.streamEncoded(coding, func() {
 		x.start(r.Status, policy.AppendEncodedHead(x.head[:0], header.Block(x.head), coding), wire.Unknown)
 		x.relayBody(r.body)
 	}) {
