@@ -85,6 +85,17 @@ func (l *Ledger) Idlest(keep int) Vector {
 	return Merge(idle)
 }
 
+// Heed takes note of a peer's Vector. If the peer still names a writer although it has that
+// writer's retirement, it has skipped or forgotten what the retirement said, and cannot read
+// vectors that leave the writer out. This ledger then names the writer again.
+func (l *Ledger) Heed(v Vector) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.history.reinstate(v) {
+		l.needsSnapshot = true
+	}
+}
+
 // Since returns what a ledger that has v lacks: a floor for what is forgotten here, then
 // records in this ledger's order, stopping once they take maxBytes.
 func (l *Ledger) Since(v Vector, maxBytes int) (floor Floor, records []Record) {

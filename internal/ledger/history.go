@@ -86,6 +86,25 @@ func (h *history) dropRetired() {
 	}
 }
 
+func (h *history) reinstate(v Vector) (changed bool) {
+	if !slices.ContainsFunc(v, func(d Dot) bool { s := h.series[d.Writer]; return s != nil && s.retiredAt != 0 }) {
+		return false
+	}
+	c := coverage{named: v}
+	for _, r := range slices.Backward(h.retirements) {
+		if !c.consider(r.Retirement) {
+			continue
+		}
+		for _, d := range r.Writers {
+			if s := h.series[d.Writer]; s != nil && s.retiredAt != 0 && s.last() == d.Seq && v.Seq(d.Writer) == d.Seq {
+				h.activate(d.Writer, 0)
+				changed = true
+			}
+		}
+	}
+	return changed
+}
+
 func (h *history) all() []*series {
 	return slices.SortedFunc(maps.Values(h.series), func(a, b *series) int { return cmp.Compare(a.writer, b.writer) })
 }
@@ -123,9 +142,10 @@ type coverage struct {
 
 func (c *coverage) seq(w Writer) uint64 { return max(c.named.Seq(w), c.implied[w]) }
 
-func (c *coverage) consider(r Retirement) {
+// consider reports whether the vector stands for r.
+func (c *coverage) consider(r Retirement) bool {
 	if c.seq(r.By.Writer) < r.By.Seq {
-		return
+		return false
 	}
 	if c.implied == nil {
 		c.implied = map[Writer]uint64{}
@@ -133,6 +153,7 @@ func (c *coverage) consider(r Retirement) {
 	for _, d := range r.Writers {
 		c.implied[d.Writer] = max(c.implied[d.Writer], d.Seq)
 	}
+	return true
 }
 
 // stampOf returns a position up to which v stands for every record.

@@ -110,6 +110,7 @@ func (m *machine) takeState(from string, msg message) {
 	if msg.flags&wantsAnswer != 0 {
 		m.sendState(0, from)
 	}
+	m.Ledger.Heed(msg.vector)
 	if !m.Ledger.Covers(msg.vector) {
 		m.addLead(from, msg.vector)
 	}
