@@ -3,10 +3,7 @@
 // character is special. Matching never allocates and never backtracks.
 package match
 
-import (
-	"slices"
-	"strings"
-)
+import "strings"
 
 // Globs is a set of patterns. The empty set matches nothing.
 type Globs []glob
@@ -25,7 +22,13 @@ func NewGlobs(patterns []string) Globs {
 
 // Match reports whether any pattern matches the whole text.
 func (g Globs) Match(text string) bool {
-	return slices.ContainsFunc(g, func(one glob) bool { return one.match(text) })
+	// No closure: inlined into a caller's iterator, one would be allocated.
+	for _, one := range g {
+		if one.match(text) {
+			return true
+		}
+	}
+	return false
 }
 
 func (g glob) match(text string) bool {

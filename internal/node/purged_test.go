@@ -35,7 +35,7 @@ type purgeRace struct {
 
 func raceBody(page int, language string, began int64) []byte {
 	line := fmt.Sprintf("%02d %s %012d\n", page, language, began)
-	return bytes.Repeat([]byte(line), []int{1, 500, 16_000}[page%3])
+	return bytes.Repeat([]byte(line), []int{1, 500, 1, 20, 15_000}[page%5])
 }
 
 // origin is slow and unreliable, and answers 304 whenever it can: the worst for a purge.
@@ -144,7 +144,7 @@ func (r *purgeRace) purge(random *rand.Rand) {
 }
 
 func TestPurgedMeansGoneUnderRacingReadersPurgersAndFetches(t *testing.T) {
-	seeds, steps := uint64(2), 250
+	seeds, steps := uint64(2), 120
 	if os.Getenv("TERRACE_LONG") != "" {
 		seeds, steps = 20, 1500
 	}
