@@ -16,6 +16,7 @@ import (
 func TestLeavingEndsMembershipAndDyingDoesNot(t *testing.T) {
 	w := newNetwork(t)
 	a, b, c := w.trio()
+	eventually(t, "both arrivals are logged", func() bool { return a.logged("member is alive") >= 2 })
 	check(t, c.Close())
 	check(t, c.Close())
 	agree("a b", a, b)

@@ -36,10 +36,14 @@ func dial(address string, deadline time.Time) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
+	return newLink(raw), nil
+}
+
+func newLink(raw net.Conn) *link {
 	conn := &guardedConn{Conn: raw}
 	client := memcache.NewFromSelector(onlyServer{raw.RemoteAddr()})
 	client.DialContext = func(context.Context, string, string) (net.Conn, error) { return conn, nil }
-	return &link{Client: client, conn: conn}, nil
+	return &link{Client: client, conn: conn}
 }
 
 // replace stores item only if the server still has old, or nothing where old is nil.

@@ -90,8 +90,14 @@ func (t *Tier) store(ctx context.Context, s *server, item *memcache.Item, fetche
 	var old *memcache.Item
 	for range maxStoreAttempts {
 		err := s.do(ctx, func(l *link) error { return l.replace(old, item) })
-		if err == nil || !answered(err) {
-			return err == nil
+		if err == nil {
+			return true
+		}
+		if !answered(err) {
+			if refused(err) {
+				t.remove(ctx, item.Key)
+			}
+			return false
 		}
 		err = s.do(ctx, func(l *link) (err error) {
 			old, err = l.Get(item.Key)
