@@ -40,7 +40,7 @@ applies the purge once it is reachable again.`,
 	flags.StringArrayVar(&request.Tags, "tag", nil, "responses with this `tag`, on every host")
 	flags.StringArrayVar(&request.Prefixes, "prefix", nil, "URLs that start with this `URL`")
 	flags.StringArrayVar(&request.Hosts, "host", nil, "everything on this `host`")
-	flags.StringArrayVar(&request.Patterns, "pattern", nil, "what this `regexp` (RE2) matches")
+	flags.StringArrayVar(&request.Patterns, "pattern", nil, "URLs in which this `regexp` (RE2) is found; one that starts with / searches path and query")
 	flags.BoolVar(&request.All, "all", false, "everything")
 	flags.BoolVar(&request.Soft, "soft", false, "make stale instead, so that stale-while-revalidate and stale-if-error still apply")
 	client := addAdminFlags(cmd)

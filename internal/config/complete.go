@@ -12,6 +12,8 @@ import (
 	"strings"
 )
 
+const clusterPort = "7946"
+
 // complete brings addresses and paths to their one form, and fills in the defaults that depend on other keys.
 func (l *loader) complete() {
 	c := l.config
@@ -63,7 +65,7 @@ func (l *loader) completePeers() {
 	// Peers are usually set up alike, so an address with no port has this node's.
 	_, port, _ := net.SplitHostPort(c.Cluster.Listen)
 	if port == "" || port == "0" {
-		port = "7946"
+		port = clusterPort
 	}
 	for i := range c.Cluster.Join {
 		l.remote(element("cluster.join", i), &c.Cluster.Join[i], port)
@@ -74,6 +76,10 @@ func (l *loader) completePeers() {
 	if c.Cluster.Name == "" {
 		host, _ := os.Hostname()
 		c.Cluster.Name = cmp.Or(host, "terrace")
+		// Another port suggests another node on the same host.
+		if port != clusterPort {
+			c.Cluster.Name += ":" + port
+		}
 	}
 }
 

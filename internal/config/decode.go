@@ -88,7 +88,7 @@ func (l *loader) decodeList(path string, dst reflect.Value, value any) {
 		l.fail(path, `must be a list, such as ["a", "b"]`)
 		return
 	}
-	dst.SetZero()
+	dst.Set(reflect.MakeSlice(dst.Type(), 0, len(items))) // Not nil: the key was given.
 	for i, item := range items {
 		dst.Set(reflect.Append(dst, reflect.Zero(dst.Type().Elem())))
 		l.check(element(path, i), l.decodeScalar(dst.Index(i), item))

@@ -49,14 +49,17 @@ func syntaxError(name, text string, err error) error {
 	row, _ := positioned.Position()
 	lines := strings.Split(text, "\n")
 	line := lines[min(max(row, 1), len(lines))-1]
+	line, _, _ = strings.Cut(line, " #") // A comment may hold anything.
 	switch {
-	case strings.Contains(message, "already"):
+	case strings.Contains(message, "already"): // A repeated key, which the message says well.
 	case strings.ContainsAny(line, "“”„‘’«»"):
-		message += `; the line has typographic quotes, where TOML needs straight ones (")`
+		message = `the line has typographic quotes, where TOML needs straight ones (")`
 	case strings.ContainsAny(line, "\u00a0\u202f\u200b\u3000"):
-		message += "; the line has a no-break or invisible space, so type its spaces again"
+		message = "the line has a no-break or invisible space, so type its spaces again"
 	case strings.Contains(line, "\ufffd"):
-		message += "; " + notUnicode
+		message = notUnicode
+	case strings.HasPrefix(line, "```"):
+		message = "the line is a Markdown fence, which is no part of the config"
 	case strings.Contains(message, "escape"):
 		message += `; put text that has a backslash in single quotes`
 	case bareValue.MatchString(line):

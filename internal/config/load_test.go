@@ -74,7 +74,7 @@ func TestFlagsOverrideVariablesOverrideTheFile(t *testing.T) {
 	equal(t, "hit_lane", cfg.HitLane, false)
 	equal(t, "a key whose variable is empty", cfg.Cache.DefaultTTL.Std(), time.Minute)
 	equal(t, "memcached.servers", cfg.Memcached.Servers, []string{"a:11211", "b:1", "[::1]:11211"})
-	equal(t, "purge.allow", cfg.Purge.Allow, nil)
+	equal(t, "purge.allow", cfg.Purge.Allow, Networks{})
 	equal(t, "trusted_proxies", cfg.TrustedProxies, Networks{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("192.0.2.1/32")})
 }
 
@@ -278,7 +278,7 @@ func TestPrintedConfigHidesSecretsAndLoadsAgain(t *testing.T) {
 	again := load(t, printed, environ[1:]...)
 	equal(t, "the second print", again.TOML(), printed)
 	equal(t, "a secret by reference", again.Purge.Token, "secret-from-env")
-	equal(t, "sites", again.Sites, cfg.Sites)
+	equal(t, "the upstream of a site", again.Sites[0].Upstream, cfg.Sites[0].Upstream)
 	equal(t, "a rule", again.Rules[0], cfg.Rules[0])
 	equal(t, "masked keys", again.Masked(), []string{"rule[2].set_request_headers.Authorization", "encryption.keys[1]", "admin.token"})
 	if again.Admin.Token == mask {

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"reflect"
 	"slices"
 	"strings"
 )
@@ -28,7 +27,7 @@ func RestartKeys(running, next *Config) []string {
 		if key == "data_dir" && running.defaultDataDir && next.defaultDataDir {
 			continue
 		}
-		if needsRestart(key) && !reflect.DeepEqual(before.Interface(), after[key].Interface()) {
+		if needsRestart(key) && running.printValue(before) != next.printValue(after[key]) {
 			keys = append(keys, key)
 		}
 	}

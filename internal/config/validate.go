@@ -57,8 +57,8 @@ var setCookieModes = []string{"bypass", "strip", "store"}
 
 func (l *loader) validateDisk() {
 	d := l.config.Disk
-	if d.Size != 0 && d.Size < mib {
-		l.fail("disk.size", `must be at least 1MiB, or "0" to turn the tier off, not %s`, d.Size)
+	if d.Size != 0 && d.Size < 256*kib {
+		l.fail("disk.size", `must be at least 256KiB, or "0" to turn the tier off, not %s`, d.Size)
 	}
 	l.positive("disk.checkpoint", d.Checkpoint)
 	l.powerOfTwo("disk.block_size", d.BlockSize)
@@ -206,8 +206,8 @@ func (l *loader) keys(path string, keys Keys) {
 func (l *loader) positive(path string, d Duration) { atLeast(l, path, d, Duration(time.Millisecond)) }
 
 func (l *loader) powerOfTwo(path string, s Size) {
-	if bits.OnesCount64(uint64(s)) != 1 || s < 512 || s > mib {
-		l.fail(path, `must be a power of two from 512B to 1MiB, such as "4KiB", not %s`, s)
+	if bits.OnesCount64(uint64(s)) != 1 || s < 512 || s > 256*kib {
+		l.fail(path, `must be a power of two from 512B to 256KiB, such as "4KiB", not %s`, s)
 	}
 }
 
