@@ -7,6 +7,8 @@ PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 # The race detector needs cgo, and so a C compiler. CI must never go without it.
 RACE ?= $(shell [ -n "$$CI" ] || { [ "$$($(GO) env CGO_ENABLED)" = 1 ] && command -v $$($(GO) env CC) >/dev/null; } && echo -race)
+# sync.Pool drops items under the race detector, so allocations are counted in a run without it.
+WITHOUT_RACE = $(sort $(dir $(shell grep -rl --include '*_test.go' '^//go:build.*!race' .)))
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X main.release=$(VERSION)'
 GOLANGCI_LINT := .cache/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
@@ -20,6 +22,7 @@ run: build ## run the demo; ARGS='--nodes 3' for a cluster
 
 test: ## run the tests, under the race detector where there is a C compiler
 	$(GO) test $(RACE) -timeout 20m $(ARGS) ./...
+	$(if $(RACE),$(GO) test -run Alloc $(WITHOUT_RACE))
 
 # No race detector here: it would multiply the resident memory that these runs check.
 test-long: ## run the same tests at full size

@@ -44,7 +44,7 @@ func TestAssertionsCanFail(t *testing.T) {
 }
 
 func TestARaceOrPanicInAChildFailsTheTest(t *testing.T) {
-	for line, want := range map[string]int{"WARNING: DATA RACE": 1, "panic: oops": 1, "fatal error: oops": 1, "all is well": 0} {
+	for line, want := range map[string]int{"WARNING: DATA RACE": 1, "panic: oops": 1, "fatal error: oops": 1, `{"msg":"a request panicked"}`: 1, "all is well": 0} {
 		got := failures(t, func(t testing.TB) { Command{Path: "sh", Args: []string{"-c", `echo "$0" >&2`, line}}.Run(t) })
 		if len(got) != want {
 			t.Errorf("%q gave the failures %q", line, got)

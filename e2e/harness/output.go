@@ -38,7 +38,7 @@ func (o *Output) add(line string) {
 	}
 	o.lines = append(o.lines, line)
 	crashed := strings.HasPrefix(line, "WARNING: DATA RACE") || strings.HasPrefix(line, "panic: ") ||
-		strings.HasPrefix(line, "fatal error: ") || strings.Contains(line, "panic serving")
+		strings.HasPrefix(line, "fatal error: ") || strings.Contains(line, "panic serving") || strings.Contains(line, ` panicked"`)
 	if (crashed || o.crash != nil) && len(o.crash) < 150 {
 		o.crash = append(o.crash, line)
 	}
