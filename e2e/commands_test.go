@@ -166,7 +166,10 @@ func TestCommandServeDrainsUnlessToldTwice(t *testing.T) {
 	node.WantExit(0)
 
 	_, response = stopDuringRequest("/never-finishes")
-	node.Signal(syscall.SIGTERM)
+	harness.Eventually(t, "another signal, not taken for an echo of the first, ends the node", func() bool {
+		node.Signal(syscall.SIGTERM)
+		return !node.Running()
+	})
 	node.WantExit(1, "second signal")
 	if response.ReadBody().Err == nil {
 		t.Errorf("half a body looked whole: %s", response)

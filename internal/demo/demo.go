@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -90,13 +91,7 @@ func Run(ctx context.Context, options Options) (err error) {
 func (d *demo) startNode() error {
 	i := len(d.nodes)
 	name := nodeName(i)
-	listen, admin := d.Listen, d.Admin
-	if i > 0 || listen == "" {
-		listen = d.usualOrFree(firstPort + 2*i)
-	}
-	if i > 0 || admin == "" {
-		admin = d.usualOrFree(firstPort + 2*i + 1)
-	}
+	listen, admin := d.addresses(i)
 	flags := []config.Flag{{Name: "--listen", Key: "listen", Value: listen}, {Name: "--admin", Key: "admin.listen", Value: admin}}
 	set := func(key, value string) { flags = append(flags, config.Flag{Name: "demo", Key: key, Value: value}) }
 	set("origin", d.origin)
@@ -105,6 +100,9 @@ func (d *demo) startNode() error {
 	set("log.access", "off")
 	set("cluster.name", name)
 	set("memcached.servers", d.memcached)
+	// All nodes share this machine with whatever else it is doing.
+	set("memcached.timeout", "2s")
+	set("purge.ack_timeout", "5s")
 	if d.Nodes > 1 {
 		set("cluster.listen", freePort)
 	}
@@ -124,12 +122,25 @@ func (d *demo) startNode() error {
 
 func nodeName(i int) string { return "edge-" + strconv.Itoa(i+1) }
 
+// addresses counts up from the usual ports, unless the user has chosen any.
+func (d *demo) addresses(i int) (listen, admin string) {
+	switch {
+	case d.Listen == "" && d.Admin == "":
+		return d.usualOrFree(firstPort + 2*i), d.usualOrFree(firstPort + 2*i + 1)
+	case i > 0:
+		return freePort, freePort
+	case d.Listen == "":
+		return d.usualOrFree(firstPort), d.Admin
+	case d.Admin == "":
+		return d.Listen, d.usualOrFree(firstPort + 1)
+	}
+	return d.Listen, d.Admin
+}
+
 func (d *demo) usualOrFree(port int) string {
 	suffix := ":" + strconv.Itoa(port)
-	for _, chosen := range []string{d.Listen, d.Admin} {
-		if _, taken, _ := net.SplitHostPort(chosen); ":"+taken == suffix || ":"+chosen == suffix {
-			return freePort
-		}
+	if strings.HasSuffix(":"+d.Listen, suffix) || strings.HasSuffix(":"+d.Admin, suffix) {
+		return freePort
 	}
 	probe, err := net.Listen("tcp", "127.0.0.1"+suffix)
 	if err != nil {
