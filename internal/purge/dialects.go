@@ -125,7 +125,7 @@ func (d *dialect) checkUnderstood(r *request) error {
 		switch read := slices.ContainsFunc(d.selectors, f.Is); {
 		case read && f.Value == "":
 			return fmt.Errorf("%s is empty", f.Name)
-		case !read && looksLikeSelector(f.Name) && !strings.EqualFold(f.Value, r.Host):
+		case !read && looksLikeSelector(f.Name) && !repeatsHost(r, f):
 			return errUnknownSelector(r, f)
 		}
 	}
@@ -135,6 +135,10 @@ func (d *dialect) checkUnderstood(r *request) error {
 		}
 	}
 	return nil
+}
+
+func repeatsHost(r *request, f header.Field) bool {
+	return strings.HasSuffix(strings.ToLower(f.Name), "-host") && strings.EqualFold(f.Value, r.Host)
 }
 
 func errUnknownSelector(r *request, f header.Field) error {

@@ -63,8 +63,11 @@ func (j *journal) applied(p status.Purge, notDurable error) {
 
 func (j *journal) refused(sender, dialect string, code int, cause error) {
 	log, outcome := j.log, "malformed"
-	if code == http.StatusForbidden {
+	switch code {
+	case http.StatusForbidden:
 		log, outcome = j.sampled, "forbidden"
+	case http.StatusServiceUnavailable:
+		outcome = "not-durable"
 	}
 	log.Warn("purge refused", zap.String("sender", sender), zap.String("dialect", dialect), zap.Int("status", code), zap.Error(cause))
 

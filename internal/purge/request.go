@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/terrace-cache/terrace/internal/header"
+	"github.com/terrace-cache/terrace/internal/ledger"
 	"github.com/terrace-cache/terrace/internal/wire"
 )
 
@@ -31,6 +32,8 @@ func codeOf(err error) int {
 		return http.StatusRequestEntityTooLarge
 	case errors.Is(err, errNoRoute):
 		return http.StatusNotFound
+	case errors.Is(err, ledger.ErrClosed):
+		return http.StatusServiceUnavailable
 	}
 	return http.StatusBadRequest
 }

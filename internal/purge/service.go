@@ -137,7 +137,7 @@ func (s *Service) serve(ctx context.Context, r *request, forbidden error) Reply 
 	defer cancel()
 	receipt, err := s.purger.Purge(ctx, o.purge(r.settings.Widen))
 	if err != nil && !errors.Is(err, replica.ErrNotDurable) {
-		return refuse(http.StatusBadRequest, err)
+		return refuse(codeOf(err), err)
 	}
 	if receipt.Pending == nil {
 		receipt.Pending = []string{}
