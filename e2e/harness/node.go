@@ -152,7 +152,7 @@ func (n *Node) Start() {
 			*l.address = address
 		}
 	}
-	if n.Client == nil || n.Client.URL != "http://"+n.Addr {
+	if n.Client == nil || n.URL != "http://"+n.Addr {
 		n.Client = NewClient(n.t, "http://"+n.Addr, Host)
 	}
 	if n.Admin == nil || n.Admin.URL != "http://"+n.AdminAddr {
@@ -171,7 +171,7 @@ func (n *Node) sendAdminToken() {
 // Stop sends SIGTERM, and requires a clean exit.
 func (n *Node) Stop() {
 	n.t.Helper()
-	n.Client.HTTP.CloseIdleConnections()
+	n.HTTP.CloseIdleConnections()
 	n.Admin.HTTP.CloseIdleConnections()
 	n.Signal(syscall.SIGTERM)
 	n.WantExit(0)
@@ -185,7 +185,7 @@ func (n *Node) Kill() {
 }
 
 func (n *Node) release() {
-	n.Client.HTTP.CloseIdleConnections()
+	n.HTTP.CloseIdleConnections()
 	n.Admin.HTTP.CloseIdleConnections()
 	for _, l := range n.listeners() {
 		if *l.address != "" {

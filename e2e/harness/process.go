@@ -67,7 +67,7 @@ func (c Command) Start(t testing.TB) *Process {
 	p := &Process{t: t, name: cmp.Or(c.Name, strings.Join(c.Args, " ")), cmd: exec.Command(argv[0], argv[1:]...), ended: make(chan struct{})}
 	inherited := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "TERRACE_") })
 	// The race detector sleeps for a second at exit unless told not to.
-	p.cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0", "HOME=" + scratch, "XDG_CACHE_HOME=" + scratch}, c.Env)
+	p.cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0", "HOME=" + scratch, "XDG_CACHE_HOME=" + scratch, "TMPDIR=" + scratch}, c.Env)
 	p.cmd.Dir = cmp.Or(c.Dir, scratch)
 	p.cmd.Stdout, p.cmd.Stderr = &p.Stdout, &p.Stderr
 	p.cmd.SysProcAttr = childAttributes()
