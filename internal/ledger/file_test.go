@@ -95,7 +95,7 @@ func TestAnyDamageKeepsThePurgesOrChangesTheID(t *testing.T) {
 		flipped := bytes.Clone(whole)
 		flipped[at] ^= 2
 		next := open(t, Options{FS: diskWith(t, flipped)})
-		if kept := next.ID() == l.ID(); kept != inRoot || kept && !(hasPurged(next, "first") && hasPurged(next, "last")) {
+		if kept := next.ID() == l.ID(); kept != inRoot || kept && (!hasPurged(next, "first") || !hasPurged(next, "last")) {
 			t.Errorf("with byte %d flipped, the ID is kept: %v", at, kept)
 		}
 		if open(t, Options{FS: diskWith(t, whole[:at])}).ID() == l.ID() {

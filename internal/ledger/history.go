@@ -96,7 +96,7 @@ func (h *history) reinstate(v Vector) (changed bool) {
 			continue
 		}
 		for _, d := range r.Writers {
-			if s := h.series[d.Writer]; s != nil && s.retiredAt != 0 && s.last() == d.Seq && v.Seq(d.Writer) == d.Seq {
+			if s := h.series[d.Writer]; s != nil && s.retiredAt != 0 && s.last() == d.Seq && v.Seq(d.Writer) > 0 {
 				h.activate(d.Writer, 0)
 				changed = true
 			}

@@ -38,8 +38,10 @@ const (
 // before they publish the position. Readers take no lock.
 type index struct {
 	seed uint64
-	// timed indexes keep when each record came. Lapsing ones have no fold table.
-	timed, lapsing bool
+	// timed indexes keep when each record came.
+	timed bool
+	// ration, if not nil, limits what is folded. The rest lapses.
+	ration *ration
 
 	// These hold the position of the last record: of any kind, of a shape, and of a length
 	// of prefix. With them a check hashes only what a newer record could name.
@@ -148,11 +150,14 @@ func (x *index) widen(host string, position uint64, time int64) {
 }
 
 // forget lets go of a selector's exact entry. It reports whether that lifts the purge.
-func (x *index) forget(s Selector, position uint64) (lapsed bool) {
+func (x *index) forget(s Selector, position uint64, time int64) (lapsed bool) {
 	x.eachKey(s, func(_ shape, key uint64) {
-		if !x.lapsing {
+		if last, _ := x.shard(key).Load().get(key); last > position {
+			return // a later record stands for this one
+		}
+		if x.ration == nil || x.ration.take(time) {
 			x.foldKey(key, position)
-		} else if known, _ := x.shard(key).Load().get(key); known <= position {
+		} else {
 			lapsed = true
 		}
 	})

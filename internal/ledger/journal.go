@@ -9,7 +9,7 @@ import (
 
 // entry is a record in its place in this ledger:
 //
-//	position (number), time (number; zero but for a soft purge), record
+//	position (number), time (number; zero for a hard purge), record
 type entry struct {
 	position uint64
 	time     int64

@@ -1,6 +1,31 @@
 package ledger
 
-import "sync"
+import (
+	"sync"
+	"time"
+)
+
+// ration limits how many forgotten invalidations are folded. A flood of them would fill
+// the fold table, and then every object that was not hit meanwhile would look purged.
+//
+// URLs have no ration at all, since they can be deleted instead: see OnForget. Tags cannot,
+// and get a burst and then one a second, by the times at which they were invalidated.
+type ration struct {
+	burst int64
+	// usedUntil is when what was taken will have been earned back.
+	usedUntil int64
+}
+
+const groupFoldBurst = 4096
+
+func (r *ration) take(now int64) bool {
+	next := max(r.usedUntil, now) + int64(time.Second)
+	if next-now > r.burst*int64(time.Second) {
+		return false
+	}
+	r.usedUntil = next
+	return true
+}
 
 // maxLapses bounds the lapses that wait for a slow OnForget function. Further ones are lost.
 const maxLapses = 4096

@@ -10,7 +10,8 @@
 // ledger a new ID, and objects stamped under another ID are dead.
 //
 // The ledger is bounded, and forgets purges only toward purging more: see index. The
-// invalidations that anyone can cause have their own share, so that they push out no purge.
+// invalidations that anyone can cause have their own share, so that they push out no purge,
+// and may lapse: see ration.
 //
 // All methods are safe for concurrent use. The ledger has no timer: package replica calls
 // Sync. Lock order: Ledger.commitMu, then Ledger.mu, which is never held during I/O.
@@ -73,8 +74,6 @@ type Options struct {
 // The indexes, in the order of a check.
 const (
 	hardIndex = iota
-	// Invalidated URLs lapse when they are forgotten. Folded, a flood of them would fill
-	// the table, and every object that is not hit meanwhile would look purged.
 	invalidatedURLIndex
 	invalidatedGroupIndex
 	softIndex
@@ -134,7 +133,8 @@ func newLedger(o Options) *Ledger {
 		invalidationJournal: journal{maxCount: max(o.Size/invalidationShare, minInvalidations), costBudget: budget / invalidationShare},
 	}
 	l.indexes[softIndex].timed = true
-	l.indexes[invalidatedURLIndex].lapsing = true
+	l.indexes[invalidatedURLIndex].ration = &ration{}
+	l.indexes[invalidatedGroupIndex].ration = &ration{burst: groupFoldBurst}
 	l.setSeed(o.Rand())
 	l.drawID()
 	return l
@@ -177,7 +177,7 @@ func (l *Ledger) add(r Record, from Source) (uint64, error) {
 		return 0, err
 	}
 	e := entry{position: l.position.Load() + 1, Record: r}
-	if len(r.Body) > 0 && r.Body[0] == softBody {
+	if r.Writer.Invalidates() || len(r.Body) > 0 && r.Body[0] == softBody {
 		e.time = max(l.options.Now(), 1)
 	}
 	if err := l.apply(e); err != nil {
@@ -258,7 +258,7 @@ func (l *Ledger) remember(e entry, c content) {
 
 func (l *Ledger) forget(e entry, c content) {
 	for _, s := range c.Selectors {
-		if l.indexFor(e.Writer, c.Soft, s).forget(s, e.position) {
+		if l.indexFor(e.Writer, c.Soft, s).forget(s, e.position, e.time) && s.Kind == URL {
 			l.lapses.add(s)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/vfs/faultfs"
@@ -308,6 +309,32 @@ func TestAFloodOfInvalidationsHurtsNothingElse(t *testing.T) {
 	}
 	if got := l.Stats().Records; got != 1+800/invalidationShare {
 		t.Errorf("%d records are remembered", got)
+	}
+}
+
+func TestInvalidatedTagsLapseOnlyInAFlood(t *testing.T) {
+	now := time.Now().UnixNano()
+	l := open(t, Options{Size: 8, Now: func() int64 { return now }})
+	const steady = groupFoldBurst + 500
+	for i := range steady {
+		now += int64(time.Second)
+		add(t, l, invalidator, hard(tag(fmt.Sprint("steady-", i))))
+	}
+	before := l.Position()
+	for i := range scale(50_000, 1_000_000) {
+		add(t, l, invalidator, hard(tag(fmt.Sprint("flood-", i))))
+	}
+	lost := 0
+	for i := range steady {
+		if !hasPurged(l, fmt.Sprint("steady-", i)) {
+			t.Fatalf("tag %d has lapsed", i)
+		}
+		if l.Check(stamped(page("/", fmt.Sprint("other-", i)), before)).Gone {
+			lost++
+		}
+	}
+	if lost > steady/100 {
+		t.Errorf("the flood cost %d of %d unrelated objects", lost, steady)
 	}
 }
 

@@ -225,8 +225,11 @@ func (h *heads) usable(s *server) bool { return s != nil && h.started && (s.rene
 func (h *heads) exportStamp(address string, stamp uint64, fetched int64) ([]byte, bool) {
 	h.mu.Lock()
 	var epoch uint64
-	if s := h.find(address); h.usable(s) && fetched >= s.since {
-		epoch = s.epoch
+	if s := h.find(address); h.usable(s) {
+		// A clock that is set back must not stop all writes until it has caught up.
+		if s.since = min(s.since, h.clock.wall()); fetched >= s.since {
+			epoch = s.epoch
+		}
 	}
 	h.mu.Unlock()
 	if epoch == 0 {

@@ -93,7 +93,7 @@ func TestALostMessageIsMadeUpForBeforeTheAnswer(t *testing.T) {
 
 func TestGossipRelaysWhatCannotBeSentDirectly(t *testing.T) {
 	w, n := quietWorld(t, 3)
-	w.lose = func(m message, e envelope) bool { return e.to != "" }
+	w.lose = func(_ message, e envelope) bool { return e.to != "" }
 	p := n[0].purgePage(0)
 	w.await(t, time.Second, "gossip", func() bool { return w.allCover(ledger.Vector{p.Dot}) })
 }

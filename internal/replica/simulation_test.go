@@ -76,6 +76,7 @@ func (w *world) mishap() {
 		w.loseEveryDisk()
 	case roll < 50:
 		fs := n.fs
+		n.wasFull = true
 		fs.SetHook(func(op faultfs.Op, _ string) error {
 			if op >= faultfs.Write && w.chance(0.7) {
 				return syscall.ENOSPC

@@ -65,10 +65,14 @@ type cache struct {
 	waiting   []*simPurge
 	published map[*simServer]uint64
 	ledgerID  [16]byte
-	damaged   bool
+	// After either of these a ledger may come back under a new ID.
+	damaged, wasFull bool
 }
 
 func (n *node) openCache() {
+	if n.ledgerID != [16]byte{} && n.ledger.ID() != n.ledgerID && !n.damaged && !n.wasFull {
+		n.failf("%s could not read its own ledger", n.name)
+	}
 	// A node whose ledger is lost is a new node. It owes only what the heads name.
 	if n.damaged && n.ledger.ID() != n.ledgerID {
 		n.promised = promises{}
@@ -77,8 +81,8 @@ func (n *node) openCache() {
 	if n.ledgerID = n.ledger.ID(); n.disk == nil {
 		n.disk = map[diskKey]response{}
 	}
-	if n.oracle.purged == nil {
-		n.oracle.purged, n.served = map[ledger.Writer][]*simPurge{}, map[string]int{}
+	if n.purged == nil {
+		n.purged, n.served = map[ledger.Writer][]*simPurge{}, map[string]int{}
 	}
 }
 

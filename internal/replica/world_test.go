@@ -236,7 +236,7 @@ func (n *node) cloneDisk(from *node) {
 	if err := errors.Join(readErr, mkdirErr, writeErr, file.Sync(), n.fs.SyncDir("/data")); err != nil {
 		panic(err)
 	}
-	n.cache = cache{disk: maps.Clone(from.disk), damaged: from.damaged, ledgerID: from.ledgerID, promised: from.promised}
+	n.cache = cache{disk: maps.Clone(from.disk), damaged: from.damaged, wasFull: from.wasFull, ledgerID: from.ledgerID, promised: from.promised}
 }
 
 // later runs an event on the node, unless this process has ended by then.
