@@ -49,11 +49,15 @@ func (p *Plan) clientHas(m *object.Meta) bool {
 		}
 		return false
 	}
-	since, valid := parseDate(only(p.Header, "If-Modified-Since"))
+	condition := only(p.Header, "If-Modified-Since")
+	since, valid := parseDate(condition)
 	if !valid {
 		return false
 	}
 	stamp := m.Head.Get("Last-Modified")
+	if stamp == condition {
+		return true
+	}
 	if stamp == "" {
 		stamp = m.Head.Get("Date")
 	}

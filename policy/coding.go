@@ -21,33 +21,48 @@ var codingNames = [codingCount]string{"br", "zstd", "gzip", "identity"}
 
 var digestFields = []string{"Content-MD5", "Content-Digest", "Repr-Digest", "Digest"}
 
-// weights reads Accept-Encoding (RFC 9110 §12.5.3) as each coding's weight in
-// thousandths. One that is not mentioned has zero, and a refusal outweighs a repeat.
-func (p *Plan) weights() (weights [codingCount]int) {
-	if !p.fields.has(fieldAcceptEncoding) {
-		return weights
+// weights are a client's for each coding, in thousandths.
+type weights [codingCount]int
+
+// browserCodings is what most requests say. It is parsed once.
+const browserCodings = "gzip, deflate, br, zstd"
+
+var browserWeights = parseWeights(header.List{{Name: "Accept-Encoding", Value: browserCodings}})
+
+func (p *Plan) weights() weights {
+	switch {
+	case !p.fields.has(fieldAcceptEncoding):
+		return weights{}
+	case only(p.Header, "Accept-Encoding") == browserCodings:
+		return browserWeights
 	}
+	return parseWeights(p.Header)
+}
+
+// parseWeights reads Accept-Encoding (RFC 9110 §12.5.3). A coding that is not
+// mentioned has zero, and a refusal outweighs a repeat.
+func parseWeights(h header.List) (w weights) {
 	var named [codingCount]bool
 	others := 0
-	for line := range p.Header.Values("Accept-Encoding") {
+	for line := range h.Values("Accept-Encoding") {
 		for member := range strings.SplitSeq(line, ",") {
 			name, weight := parseWeighted(member)
 			if name == "*" {
 				others = weight
 			}
 			for c, known := range &codingNames {
-				if header.SameName(name, known) && (!named[c] || weight < weights[c]) {
-					weights[c], named[c] = weight, true
+				if header.SameName(name, known) && (!named[c] || weight < w[c]) {
+					w[c], named[c] = weight, true
 				}
 			}
 		}
 	}
-	for c := range weights {
+	for c := range w {
 		if !named[c] {
-			weights[c] = others
+			w[c] = others
 		}
 	}
-	return weights
+	return w
 }
 
 // parseWeighted reads "name;q=0.5". A weight that it cannot read is zero.
@@ -130,11 +145,11 @@ func (p *Plan) bestCoding() (name string) {
 	if p.fields.has(fieldRange) || p.wishes.noTransform {
 		return ""
 	}
-	weights := p.weights()
-	toBeat := max(weights[identity]-1, 0)
+	w := p.weights()
+	toBeat := max(w[identity]-1, 0)
 	for _, c := range p.policy.codings {
-		if weights[c] > toBeat {
-			name, toBeat = codingNames[c], weights[c]
+		if w[c] > toBeat {
+			name, toBeat = codingNames[c], w[c]
 		}
 	}
 	return name
@@ -144,17 +159,16 @@ func (p *Plan) bestCoding() (name string) {
 // The entity tag becomes weak, since the bytes are no longer the origin's.
 func AppendEncodedHead(dst []byte, head header.Block, coding string) []byte {
 	varies := false
-	for f := range head.All() {
-		switch {
+	for line := range strings.Lines(string(head)) {
+		switch f := fieldOf(line); {
 		case f.Is("Accept-Ranges"), f.Is("Content-Encoding"), hasName(digestFields, f.Name):
 			continue
 		case f.Is("ETag") && !weak(f.Value):
-			dst = append(append(append(append(dst, f.Name...), ": W/"...), f.Value...), "\r\n"...)
-			continue
+			dst, line = append(append(dst, f.Name...), ": W/"...), line[len("ETag: "):]
 		case f.Is("Vary"):
-			varies = varies || header.List{f}.HasToken("Vary", "Accept-Encoding")
+			varies = varies || line == varyByCoding || header.List{f}.HasToken("Vary", "Accept-Encoding")
 		}
-		dst = header.Append(dst, f.Name, f.Value)
+		dst = append(dst, line...)
 	}
 	if !varies {
 		dst = append(dst, varyByCoding...)

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/object"
@@ -108,12 +109,20 @@ func (p *Plan) AppendPassHead(dst []byte, r Response) []byte {
 // response: all but what describes its body (RFC 9110 §15.4.5).
 func AppendNotModifiedHead(dst []byte, head header.Block) []byte {
 	const content = "Content-"
-	for f := range head.All() {
+	for line := range strings.Lines(string(head)) {
+		f := fieldOf(line)
 		describesBody := len(f.Name) > len(content) && header.SameName(f.Name[:len(content)], content) &&
 			!f.Is("Content-Location") && !f.Is("Content-Security-Policy") && !f.Is("Content-Security-Policy-Report-Only")
 		if !describesBody && !f.Is("Trailer") && !hasName(digestFields, f.Name) {
-			dst = header.Append(dst, f.Name, f.Value)
+			dst = append(dst, line...)
 		}
 	}
 	return dst
+}
+
+// fieldOf splits one line of a valid block. Hits that filter a head copy whole
+// lines, which is faster than taking each apart and writing it again.
+func fieldOf(line string) header.Field {
+	colon := strings.IndexByte(line, ':')
+	return header.Field{Name: line[:colon], Value: line[colon+len(": ") : len(line)-len("\r\n")]}
 }

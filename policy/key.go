@@ -190,6 +190,16 @@ func (p *Plan) appendField(dst []byte, name string) []byte {
 			dst[i] = lower(dst[i])
 		}
 	}
+	return p.appendAliases(dst, name)
+}
+
+// appendAliases appends the fields that CGI would read as the named one.
+func (p *Plan) appendAliases(dst []byte, name string) []byte {
+	for _, f := range p.Header {
+		if len(f.Name) == len(name) && strings.IndexByte(f.Name, '_') >= 0 && spelledLike(f.Name, name) && !f.Is(name) {
+			dst = append(appendEscaped(append(dst, `;"`...), f.Value), '"')
+		}
+	}
 	return dst
 }
 

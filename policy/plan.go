@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"net/http"
 	"strings"
 
 	"github.com/terrace-cache/terrace/internal/header"
@@ -107,7 +108,7 @@ func (p *Plan) readCredentials() {
 
 func (p *Plan) bypass() reason.Reason {
 	switch {
-	case p.Method != "GET" && p.Method != "HEAD":
+	case p.Method != http.MethodGet && p.Method != http.MethodHead:
 		return reason.Method
 	case p.fields.has(fieldUpgrade):
 		return reason.Upgrade

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -20,7 +21,7 @@ type rangeSpec struct{ first, last int64 }
 
 const absent = -1
 
-func (p *Plan) wantsRange() bool { return p.fields.has(fieldRange) && p.Method == "GET" }
+func (p *Plan) wantsRange() bool { return p.fields.has(fieldRange) && p.Method == http.MethodGet }
 
 // RangeStart reports whether the request is a GET with a valid Range, and the
 // lowest byte that it names: -1 if it has only suffixes.
