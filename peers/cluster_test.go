@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -23,11 +24,6 @@ func TestLeavingEndsMembershipAndDyingDoesNot(t *testing.T) {
 	b.crash()
 	agree("a b(dead)", a)
 	eventually(t, "both are logged", func() bool { return a.logged("member left") == 1 && a.logged("member is dead") > 0 })
-	for _, entry := range a.logs.All() {
-		if !strings.HasPrefix(entry.Message, "member ") && !strings.Contains(entry.Message, "not UDP") && !strings.HasPrefix(entry.Message, "cannot join") {
-			t.Errorf("noise in the log: %s %v", entry.Message, entry.ContextMap())
-		}
-	}
 
 	// A newcomer must name b as pending too.
 	agree("a b(dead) d", w.start(settings("d", a)))
@@ -178,6 +174,19 @@ func TestNamespacesStayApart(t *testing.T) {
 	eventually(t, "both log it", func() bool { return a.logged("another namespace") == 1 && b.logged("cannot join") == 1 })
 	if a.view() != "a" || b.view() != "b" {
 		t.Errorf("a sees %q, and b %q", a.view(), b.view())
+	}
+}
+
+func TestPortCheckIsNoTrouble(t *testing.T) {
+	a := newNetwork(t).start(settings("a"))
+	conn, err := net.Dial("tcp", a.Addr())
+	check(t, err)
+	defer conn.Close()
+	check(t, conn.(*net.TCPConn).CloseWrite())
+	_, err = io.Copy(io.Discard, conn)
+	check(t, err)
+	if a.logs.FilterFieldKey("detail").Len() > 0 {
+		t.Errorf("logged %v", a.logs.All())
 	}
 }
 

@@ -37,8 +37,10 @@ func (b *logBridge) Write(line []byte) (int, error) {
 	if _, rest, ok := strings.Cut(text, "memberlist: "); ok {
 		text = rest
 	}
+	// A connection that says nothing, such as a port check, has no label either.
+	silent := strings.Contains(text, `stream with unacceptable label ""`)
 	for _, trouble := range troubles {
-		if strings.Contains(text, trouble.sign) && time.Since(b.warned[trouble.warning]) > warnInterval {
+		if !silent && strings.Contains(text, trouble.sign) && time.Since(b.warned[trouble.warning]) > warnInterval {
 			if b.warned == nil {
 				b.warned = make(map[string]time.Time)
 			}
