@@ -29,8 +29,8 @@ type writeBuffer struct {
 // blockCache is the engine for large values.
 //
 // A position counts bytes along the ring and never goes back; its address is the position
-// modulo the ring's size. At all times synced ≤ written ≤ head, and the index has nothing from
-// head to clean. The monitor is taken before a shard of the index.
+// modulo the ring's size. The index has nothing from head to clean, and the buffers hold all
+// from written to head. The monitor is taken before a shard of the index.
 type blockCache struct {
 	ringLayout
 	device *device
@@ -85,7 +85,7 @@ func (b *blockCache) put(it *item) error {
 	b.Lock()
 	defer b.Unlock()
 	err := b.await(b.device.patience.write, func() bool {
-		if end := b.end(size); end > b.clean {
+		if end := b.end(size) + b.headroom; end > b.clean {
 			b.wanted = max(b.wanted, end)
 			b.crowded.Signal()
 			return false

@@ -230,3 +230,18 @@ func TestHungReadsHoldFewCallers(t *testing.T) {
 	held.Wait()
 	wantAll(t, c, 0, 40)
 }
+
+func TestAFailedWriteDoesNotUncoverTheRecordOfTheLastLap(t *testing.T) {
+	fs, o := inMemory(minDiskSize)
+	c := start(t, o)
+	lap := int(c.blocks.size / c.blocks.block) // A checkpoint pads each record to a block.
+	for version := 1; version <= lap; version++ {
+		must(t, errors.Join(c.Put(key(0), value(0, version, 2*kib)), c.Checkpoint()))
+	}
+	fs.SetHook(failing(faultfs.Write, syscall.EIO))
+	must(t, c.Put(key(0), value(0, lap+1, 2*kib)))
+	if c.Checkpoint() == nil {
+		t.Fatal("a checkpoint succeeded with no writes")
+	}
+	wantVersion(t, c, 0, 0)
+}

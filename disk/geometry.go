@@ -31,6 +31,7 @@ type ringLayout struct {
 	region    int64 // a multiple of block
 	block     int64 // the unit of writing
 	reserve   int64 // kept clean ahead of the head
+	headroom  int64 // the part of the reserve that only reinsertion may use
 	maxRecord int64 // a multiple of block
 }
 
@@ -92,6 +93,8 @@ func newRingLayout(cfg config.Disk, space, unit int64) ringLayout {
 	r.size = alignDown(space, r.region)
 	r.reserve = clean * r.region
 	r.maxRecord = min(alignUp(recordHead+entryHead+maxKey+maxValue, r.block), alignDown(r.size/6, r.block))
+	// Records that move need the room that they leave, and some more for padding.
+	r.headroom = min(r.reserve/2, 2*r.maxRecord)
 	return r
 }
 
