@@ -60,27 +60,33 @@ func (m *memory) offer(e *entry, now int64) {
 	e.place = inMain
 }
 
-// makeRoom takes the decisions that Ristretto cannot: expiry, priorities and the
-// cap on objects. It reports whether e should be offered to Ristretto.
+// makeRoom takes the decisions that Ristretto cannot: expiry, priorities, the cap on
+// objects, and keys that it has not heard of. It reports whether e should be offered.
 func (m *memory) makeRoom(e *entry, now int64) bool {
 	cost, epoch := int64(e.cost), m.accesses.epoch.Load()
 	if cost > m.mainBytes() {
 		return false
 	}
 	for m.main.bytes+cost > m.mainBytes() || m.main.count >= m.mainObjects() {
-		if m.main.count < m.mainObjects() && m.main.allLike(e) {
-			other := m.main.random()
-			if other.object.Expires > now {
+		var victim *entry
+		switch {
+		case m.main.count >= m.mainObjects() || !m.main.allLike(e):
+			if coldest, least := m.main.coldest(epoch, now); least <= worth(e, epoch, now) {
+				victim = coldest
+			}
+		case e.heat.hits(epoch) == 0:
+			// Ristretto's estimate would be that of the keys it collides with, and a
+			// long scan has enough of those to displace everything.
+			victim = m.main.idle(epoch, now)
+		default:
+			if victim = m.main.random(); victim.object.Expires > now {
 				return true
 			}
-			m.discardLocked(other)
-			continue
 		}
-		victim, least := m.main.coldest(epoch, now)
 		switch {
-		case victim == nil || least > worth(e, epoch, now):
+		case victim == nil:
 			return false
-		case least == 0:
+		case victim.object.Expires <= now:
 			m.discardLocked(victim)
 		default:
 			m.evict(victim)

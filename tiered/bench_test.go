@@ -3,9 +3,10 @@ package tiered
 import (
 	"fmt"
 	"math/rand/v2"
-	"runtime"
 	"strconv"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/terrace-cache/terrace/internal/object"
 )
@@ -20,14 +21,28 @@ func benchKeys(prefix string, count int) (key func(i int) []byte) {
 	return func(i int) []byte { return all[i*width:][:width] }
 }
 
-// BenchmarkLookup reads keys uniformly at random. Run it with -cpu 1 for one core.
+// cpuTime starts a clock of the whole process's CPU time, background work included.
+func cpuTime(b *testing.B) (spent func() time.Duration) {
+	read := func() time.Duration {
+		var usage syscall.Rusage
+		if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+			b.Fatal(err)
+		}
+		return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	}
+	start := read()
+	return func() time.Duration { return read() - start }
+}
+
+// BenchmarkLookup reads all keys in turn, which are scattered over the index and the
+// heap: the worst case for the processor's caches. Run it with -cpu 1 for one core.
 func BenchmarkLookup(b *testing.B) {
-	for _, count := range []int{1000, 100_000, 1_000_000} {
+	for _, count := range []int{1000, 10_000, 100_000, 1_000_000} {
 		b.Run(fmt.Sprint("objects=", count), func(b *testing.B) {
 			n := start(b, max(count*kib, 256*mib), 0)
 			present, absent := benchKeys("a", count), benchKeys("b", count)
 			before := liveHeap()
-			for i := range count {
+			for _, i := range rand.Perm(count) {
 				n.Put(n.fetch(string(present(i)[len(keyOf("")):]), 0, tagged("tag")))
 			}
 			perObject := float64(liveHeap()-before) / float64(count)
@@ -41,12 +56,13 @@ func BenchmarkLookup(b *testing.B) {
 						key = absent
 					}
 					b.ReportAllocs()
-					for b.Loop() {
-						if found := n.Local(key(rand.IntN(count)), at).Object != nil; found != (kind == "hit") {
+					spent := cpuTime(b)
+					for i := 0; b.Loop(); i++ {
+						if found := n.Local(key(i%count), at).Object != nil; found != (kind == "hit") {
 							b.Fatal("wrong answer")
 						}
 					}
-					b.ReportMetric(float64(b.N)/b.Elapsed().Seconds()/1e6, "M/s")
+					b.ReportMetric(float64(b.N)/spent().Seconds()/1e6, "M/cpu-s")
 					b.ReportMetric(perObject, "B/object")
 				})
 			}
@@ -75,9 +91,15 @@ func BenchmarkDiskHit(b *testing.B) {
 	}
 	before := n.stats(Memory).Writes
 	b.ReportAllocs()
+	spent := cpuTime(b)
 	for b.Loop() {
-		n.Local(key(rand.IntN(count)), now()).Object.Release()
+		o := n.Local(key(rand.IntN(count)), now()).Object
+		if o == nil {
+			b.Fatal("an object was lost")
+		}
+		o.Release()
 	}
+	b.ReportMetric(float64(spent())/float64(b.N), "cpu-ns/op")
 	b.ReportMetric(100*float64(n.stats(Memory).Writes-before)/float64(b.N), "%promoted")
 }
 
@@ -93,16 +115,18 @@ func BenchmarkMissAndSpill(b *testing.B) {
 		o := n.blank(string(key), 16*kib)
 		o.SetBody(&object.Body{Bytes: make([]byte, 16*kib)})
 		n.Put(o)
-		for n.memory.queue.crowded() {
-			runtime.Gosched()
+		if n.memory.queue.crowded() {
+			n.drain()
 		}
 	}
 	for range 100_000 {
 		miss()
 	}
 	b.ReportAllocs()
+	spent := cpuTime(b)
 	for b.Loop() {
 		miss()
 	}
+	b.ReportMetric(float64(spent())/float64(b.N), "cpu-ns/op")
 	b.ReportMetric(float64(n.stats(Disk).Dropped), "dropped")
 }

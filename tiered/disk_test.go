@@ -3,7 +3,6 @@ package tiered
 import (
 	"fmt"
 	"math/rand/v2"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -131,8 +130,8 @@ func TestARestartIsWarm(t *testing.T) {
 		"power cut": func(n *node) { n.checkpoint(); n.crash(n.fs.Restart) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			n := start(t, 4*mib, 64*mib)
-			n.fill("large", 400, 16*kib)
+			n := start(t, mib, 32*mib)
+			n.fill("large", 400, 4*kib)
 			n.fill("small", 400, 200)
 			n.fill("purged", 50, 200, tagged("old"))
 			n.checkpoint()
@@ -261,12 +260,14 @@ func TestABodyFarLargerThanMemoryGoesStraightToDisk(t *testing.T) {
 }
 
 func TestABurstOfChunksIsHeldBackAndNotLost(t *testing.T) {
-	n := start(t, 8*mib, 128*mib)
-	n.failCache(func(faultfs.Op) error { runtime.Gosched(); return nil })
+	n := start(t, 8*mib, 128*mib, onRealDisk)
+	// With the workers held, only writing past the queue can save a chunk.
+	release := n.holdWorkers()
 	var bodies []*object.Object
-	for i := range 40 {
+	for i := range 24 {
 		bodies = append(bodies, n.put(fmt.Sprint(i), mib))
 	}
+	release()
 	for i, o := range bodies {
 		if !n.Whole(&o.Meta) {
 			t.Errorf("body %d lost a chunk", i)

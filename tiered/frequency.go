@@ -1,12 +1,18 @@
 package tiered
 
 import (
+	"math/rand/v2"
 	"runtime"
 	"sync/atomic"
 )
 
-// maxHits is where Ristretto's counters saturate.
-const maxHits = 15
+const (
+	// maxHits is where Ristretto's counters saturate.
+	maxHits = 15
+	// After exactHits, one hit in hitStride counts. That is cheaper, and tells
+	// warm objects from hot ones over a wider range.
+	exactHits, hitStride = 3, 8
+)
 
 // heat is an entry's recent hits, in the low four bits, and above them the epoch
 // in which they were counted. Like Ristretto's counts they halve each epoch.
@@ -54,13 +60,16 @@ func (a *accesses) add(hash uint64) bool {
 	return true
 }
 
-// hit counts a hit and returns the entry's new count. Once that is saturated it
-// returns zero and writes nothing, so cores do not contend for a hot object.
+// hit counts a hit and returns the entry's new count, or zero if that is unchanged.
+// At a saturated count it writes nothing, so cores do not contend for a hot object.
 func (a *accesses) hit(e *entry) uint32 {
 	epoch := a.epoch.Load()
 	hits := e.heat.hits(epoch)
+	if hits == maxHits || hits >= exactHits && rand.Uint32()%hitStride != 0 {
+		return 0
+	}
 	// A hit that Ristretto will not hear of is left for a later one to make up.
-	if hits == maxHits || !a.add(e.hash) && hits > 0 {
+	if !a.add(e.hash) && hits > 0 {
 		return 0
 	}
 	e.heat.set(epoch, hits+1)

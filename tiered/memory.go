@@ -129,15 +129,15 @@ func (m *memory) put(e *entry, fromShared bool) bool {
 	if m.closed || versioned(e.object) && !m.inOrder(e, old, fromShared) {
 		return false
 	}
-	// Ristretto does not hear of a key's first fetch, so a scan neither
-	// crowds its counters nor ages them.
-	if m.ghosts.seen(e.hash) {
-		m.accesses.add(e.hash)
-	}
 	if old != nil {
 		e.heat.word.Store(old.heat.word.Load())
 		m.detach(old)
 		m.orphan(old.object)
+	}
+	// Ristretto does not hear of a key's first fetch, so a scan neither
+	// crowds its counters nor ages them.
+	if m.ghosts.seen(e.hash) {
+		m.accesses.hit(e)
 	}
 	m.enter(e)
 	return true

@@ -48,10 +48,10 @@ func TestLookupsNeverMissWhileTheIndexIsRebuilt(t *testing.T) {
 }
 
 func TestSizeCountsKeysAndOverhead(t *testing.T) {
-	const size = 8 * mib
+	const size = 4 * mib
 	n := start(t, size, 0)
 	before := liveHeap()
-	n.fill("", 30000, 0)
+	n.fill("", 12000, 0)
 	if grown := liveHeap() - before; grown > size+size/8 || grown < size/2 {
 		t.Errorf("a full tier of %d bytes takes %d", size, grown)
 	}

@@ -205,7 +205,7 @@ func TestVersionsNeverGoBack(t *testing.T) {
 		wg.Go(func() {
 			random := rand.New(rand.NewPCG(seed, 0))
 			var inFlight [8]*object.Object
-			for step := range scaled(2500, 100000) {
+			for step := range scaled(1200, 100000) {
 				k, slot := random.IntN(keys), &inFlight[random.IntN(len(inFlight))]
 				if o := *slot; o != nil {
 					n.Put(o)

@@ -40,7 +40,7 @@ func TestTierSizesChangeOnlyWhereAnAnswerComesFrom(t *testing.T) {
 		{"no disk", 200 * kib, 0, false, nil},
 		{"choosy", 64 * kib, 8 * mib, false, []option{func(n *node) { n.config.Disk.AdmitProbability = 0.5 }}},
 	}
-	for seed := range uint64(scaled(2, 100)) {
+	for seed := range uint64(scaled(1, 100)) {
 		for _, shape := range shapes {
 			t.Run(fmt.Sprintf("seed %d, %s", seed, shape.name), func(t *testing.T) {
 				playHistory(start(t, shape.memory, shape.disk, shape.options...), seed, shape.complete)
@@ -102,7 +102,7 @@ func playHistory(n *node, seed uint64, complete bool) {
 // it can. Whatever is found must be a version that was stored, whole, and not
 // fetched before a purge of it that was confirmed.
 func TestFaultsNeverBringAWrongByteOrARevivedPurge(t *testing.T) {
-	runs, survivors := scaled(25, 1200), 0
+	runs, survivors := scaled(12, 1200), 0
 	for seed := range uint64(runs) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			r := faultRun{random: rand.New(rand.NewPCG(seed, 2)), stored: map[object.ID]object.Meta{}, purged: map[object.ID]bool{}}

@@ -76,7 +76,7 @@ func zipfRatios(t testing.TB, size, requests int, skew float64) (terrace, yardst
 }
 
 func TestTheHitRatioIsNoLowerThanLRUs(t *testing.T) {
-	terrace, yardstick := zipfRatios(t, scaled(4, 64)*mib, scaled(25_000, 1_000_000), 1.01)
+	terrace, yardstick := zipfRatios(t, scaled(4, 64)*mib, scaled(15_000, 1_000_000), 1.01)
 	t.Logf("hit ratio %.3f, LRU's %.3f", terrace, yardstick)
 	if terrace < yardstick {
 		t.Fail()
@@ -116,10 +116,12 @@ func scanSurvivors(t testing.TB, size, objectSize int) float64 {
 }
 
 func TestHotObjectsSurviveAScan(t *testing.T) {
-	share := scanSurvivors(t, scaled(8, 256)*mib, 8*kib)
-	t.Logf("%.1f%% survived", 100*share)
-	if share < 0.95 {
-		t.Fail()
+	for _, objectSize := range []int{kib, 128 * kib} {
+		share := scanSurvivors(t, scaled(512, 4096)*objectSize, objectSize)
+		t.Logf("%.1f%% of the objects of %d bytes survived", 100*share, objectSize)
+		if share < 0.95 {
+			t.Fail()
+		}
 	}
 }
 

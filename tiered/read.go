@@ -87,7 +87,9 @@ func (s *Store) fromDisk(hash uint64, key string, now int64) Found {
 		return Found{}
 	}
 	m.accesses.add(hash)
-	if mark != s.disk.mark() && !m.queue.crowded() || s.promoter.wants(m, hash, o, now) {
+	// What a promotion evicts must find room in the queue. One under a retiring
+	// key is promoted so that it will be written again.
+	if !m.queue.crowded() && (mark != s.disk.mark() || s.promoter.wants(m, hash, o, now)) {
 		o.Own()
 		e := newEntry(hash, o)
 		e.saved.Store(mark)

@@ -59,6 +59,16 @@ func (r *residents) random() *entry {
 	return nil
 }
 
+// idle returns a resident that has expired or has no recent hit, if a sample has one.
+func (r *residents) idle(epoch uint32, now int64) *entry {
+	for range sampleSize {
+		if e := r.random(); e != nil && (e.heat.hits(epoch) == 0 || e.object.Expires <= now) {
+			return e
+		}
+	}
+	return nil
+}
+
 // coldest returns the resident of least worth in a sample, or nil if there is none.
 func (r *residents) coldest(epoch uint32, now int64) (coldest *entry, least int) {
 	for _, members := range r.classes {

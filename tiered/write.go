@@ -42,23 +42,13 @@ func (s *Store) inTurn(hash uint64) *sync.Mutex {
 // straight to disk. PutChunk may wait for the disk, for a few seconds at most.
 func (s *Store) PutChunk(ctx context.Context, chunk *object.Object, total int64) bool {
 	m := s.memory
-	if total > s.MaxObject() {
-		return false
+	// Evictions that overflow the queue are lost. So while it is crowded any chunk goes
+	// straight to disk, which evicts nothing and holds a fast fetch back.
+	if s.disk != nil && total <= s.maxOnDisk() && (total > m.size/8 || m.queue.crowded()) &&
+		m.queue.admits(chunk) && s.disk.stream(ctx, chunk) {
+		return true
 	}
-	e := newEntry(m.hash(chunk.Key), chunk)
-	if s.disk != nil {
-		large := total > m.size/8 && total <= s.maxOnDisk()
-		// Evictions that overflow the queue are lost, so a fast fetch is held back instead.
-		if mark := s.disk.mark(); (large || m.queue.crowded()) && m.queue.admits(chunk) && s.disk.stream(ctx, chunk) {
-			if large {
-				return true
-			}
-			e.saved.Store(mark)
-		} else if large && total > s.maxInMemory() {
-			return false
-		}
-	}
-	return m.put(e, false)
+	return total <= s.maxInMemory() && m.put(newEntry(m.hash(chunk.Key), chunk), false)
 }
 
 // MaxObject returns the size of the largest body worth storing.
