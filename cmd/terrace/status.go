@@ -58,7 +58,7 @@ func describeNode(out io.Writer, n status.Node) {
 	defer table.Flush()
 	fmt.Fprintln(table, "\nTIER\tSTATE\tOBJECTS\tUSED\tSIZE\tHITS\tERRORS")
 	for _, t := range n.Tiers {
-		fill := "-\t-\t-" // Memcached does not tell.
+		fill := "-\t-\t-" // The node does not know.
 		if t.Capacity > 0 {
 			fill = fmt.Sprintf("%d\t%s\t%s", t.Objects, bytesText(t.Bytes), bytesText(t.Capacity))
 		}
