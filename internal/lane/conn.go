@@ -2,6 +2,8 @@ package lane
 
 import (
 	"crypto/tls"
+	"errors"
+	"io"
 	"net"
 	"net/netip"
 	"sync"
@@ -104,9 +106,17 @@ func (c *conn) open(secure *tls.Config) error {
 	c.stream, c.secure = session, true
 	_ = c.socket.SetWriteDeadline(limit)
 	err := session.Handshake()
+	if wrong, ok := errors.AsType[tls.RecordHeaderError](err); ok && wrong.Conn != nil && 'A' <= wrong.RecordHeader[0] && wrong.RecordHeader[0] <= 'Z' {
+		// No TLS record begins with a letter, and every method does.
+		_, _ = io.WriteString(c.socket, notTLS)
+		linger(c.socket)
+	}
 	_ = c.socket.SetWriteDeadline(time.Time{})
 	return err
 }
+
+const notTLS = "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n" +
+	"Content-Type: text/plain; charset=utf-8\r\nContent-Length: 24\r\n\r\nThis port speaks HTTPS.\n"
 
 // underTLS is the socket of a TLS session, which net/http may come to own.
 type underTLS struct {

@@ -116,6 +116,9 @@ func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	defer func() {
 		if response.body != nil {
 			response.body.close()
+			if response.loan != nil {
+				response.loan.uploading.Store(!response.body.ended.Load())
+			}
 		}
 		if cause := recover(); cause != nil {
 			s.logPanic(cause)

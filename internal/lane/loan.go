@@ -5,6 +5,7 @@ import (
 	"math"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/terrace-cache/terrace/internal/wire"
@@ -20,6 +21,8 @@ type loan struct {
 	// last means that the connection ends with the first request.
 	last     bool
 	returned chan bool
+	// uploading is set if a request was answered before its body had all come.
+	uploading atomic.Bool
 
 	// reading is held for a whole Read, and guards the connection's input.
 	reading sync.Mutex
@@ -39,6 +42,10 @@ type loan struct {
 func (c *conn) lend(to *httpServer, l *loan) bool {
 	l.Conn, l.conn, l.returned = c.stream, c, make(chan bool, 1)
 	if !to.give(l) || !<-l.returned {
+		if l.uploading.Load() {
+			// net/http lingers in only some of these cases.
+			linger(c.stream)
+		}
 		return false
 	}
 	l.reading.Lock()
