@@ -111,6 +111,9 @@ func (p *Policy) compresses(r Response) bool {
 		return false
 	case coded(r.Header), r.Header.Has("Content-Range"), streams(r.Header), !p.worthCompressing(r.Length):
 		return false
+	case r.Header.Has("Trailer"):
+		// A trailer may hold a digest of the bytes, and a stored form has no place for one.
+		return false
 	}
 	return p.types.Match(strings.ToLower(mediaType(r.Header)))
 }
