@@ -194,6 +194,14 @@ func TestCommandServeReloadKeepsFlagsAndSurvivesABadFile(t *testing.T) {
 	inFile.WantCount("*", 0)
 }
 
+func TestCommandServeNamesNodesOnOneHostApart(t *testing.T) {
+	t.Parallel()
+	origin, unnamed := harness.NewOrigin(t), `cluster = { name = "", listen = "127.0.0.1:0" }`
+	first := harness.Start(t, origin, unnamed)
+	second := harness.Start(t, origin, unnamed, harness.Set("cluster.join", []string{first.ClusterAddr}))
+	harness.Eventually(t, "both are members", func() bool { return len(second.Status().Alive()) == 2 })
+}
+
 func TestCommandServeLogsTextWhenAsked(t *testing.T) {
 	t.Parallel()
 	serve := harness.NewNode(t, harness.NewOrigin(t), `log.format = "text"`).Command().Start(t)

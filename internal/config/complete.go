@@ -73,13 +73,10 @@ func (l *loader) completePeers() {
 	if c.Cluster.Advertise != "" {
 		l.remote("cluster.advertise", &c.Cluster.Advertise, port)
 	}
-	if c.Cluster.Name == "" {
+	// Another port suggests another node on the same host. Such a node is named once its port is bound.
+	if c.Cluster.Name == "" && (c.Cluster.Listen == "" || strings.HasSuffix(c.Cluster.Listen, ":"+clusterPort)) {
 		host, _ := os.Hostname()
 		c.Cluster.Name = cmp.Or(host, "terrace")
-		// Another port suggests another node on the same host.
-		if port != clusterPort {
-			c.Cluster.Name += ":" + port
-		}
 	}
 }
 

@@ -76,7 +76,9 @@ func (l *loader) validateDisk() {
 
 func (l *loader) validateCluster() {
 	c := l.config.Cluster
-	l.name("cluster.name", c.Name)
+	if c.Name != "" {
+		l.name("cluster.name", c.Name)
+	}
 	l.keys("cluster.keys", c.Keys)
 	l.positive("cluster.forget_after", c.ForgetAfter)
 	switch {
