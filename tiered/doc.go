@@ -13,8 +13,11 @@
 //
 // The window is a small FIFO, in which a new object is readable at once and can
 // earn hits. Ristretto decides which objects go on to the main part, and which
-// make room for them. What leaves waits in a bounded queue for a worker to write
-// it to disk. One index covers all three places, and is read without a lock.
+// make room for them. Two cases are decided by sampling instead: an object that was
+// asked for only once may displace only another that is idle, and where priorities
+// or memory.max_objects are at stake the object of least worth goes. What leaves
+// waits in a bounded queue for a worker to write it to disk. One index covers all
+// three places, and is read without a lock.
 //
 // # Order
 //

@@ -55,7 +55,8 @@ func TestASlowFetchDoesNotReplaceALaterOne(t *testing.T) {
 }
 
 func TestAnEqualCopyReplacesAndADoubtedOneStands(t *testing.T) {
-	n := start(t, mib, 8*mib)
+	shared := newRemote()
+	n := start(t, mib, 8*mib, shared.attach)
 	first := n.put("a", 100)
 	n.toDisk("a")
 	second := n.fetch("a", 100, func(m *object.Meta) { m.Fetched = first.Fetched })
@@ -65,6 +66,7 @@ func TestAnEqualCopyReplacesAndADoubtedOneStands(t *testing.T) {
 	old := n.fetch("b", 100, func(m *object.Meta) { m.Fetched -= int64(time.Hour) })
 	n.Put(old)
 	n.expect("b", "memory", old)
+	eventually(t, "it is shared", func() bool { return shared.Get(ctx, []byte(old.Key)) != nil })
 }
 
 func TestACopyFromTheFutureDoesNotKeepOthersOut(t *testing.T) {

@@ -73,6 +73,7 @@ type Store struct {
 	promoter promoter
 	// order makes a key's writes reach Memcached's queue in the order that memory took them.
 	order    [64]sync.Mutex
+	doubts   chan *entry
 	reserved atomic.Int64
 
 	stop       chan struct{}
@@ -138,6 +139,10 @@ func (s *Store) openDisk(opts Options) error {
 	s.tiers[Disk] = s.disk
 	for range workers {
 		s.background.Go(s.disk.work)
+	}
+	if s.shared != nil {
+		s.doubts = make(chan *entry, maxDoubts)
+		s.background.Go(s.settleDoubts)
 	}
 	if cfg.Checkpoint > 0 {
 		s.background.Go(func() { s.disk.checkpointEvery(cfg.Checkpoint.Std(), s.stop) })

@@ -25,9 +25,40 @@ func (s *Store) Put(o *object.Object) {
 	case purged:
 		// It was put all the same, so that no older copy outlives it.
 		s.memory.discard(e)
-	case s.shared != nil && !e.doubtful.Load():
-		id := o.ID
-		s.shared.Put(o, func(index int) *object.Object { return s.chunk(id, index) })
+	case s.shared == nil:
+	case e.doubtful.Load():
+		select {
+		case s.doubts <- e:
+		default:
+		}
+	default:
+		s.share(o)
+	}
+}
+
+func (s *Store) share(o *object.Object) {
+	id := o.ID
+	s.shared.Put(o, func(index int) *object.Object { return s.chunk(id, index) })
+}
+
+// maxDoubts bounds the entries that wait for settleDoubts. Further ones are not shared.
+const maxDoubts = 32
+
+// settleDoubts sends doubtful entries to Memcached once the disk has shown no newer copy.
+func (s *Store) settleDoubts() {
+	for {
+		select {
+		case <-s.stop:
+			return
+		case e := <-s.doubts:
+			if s.disk.confirm(e) {
+				turn := s.inTurn(e.hash)
+				if s.memory.index.current(e) {
+					s.share(e.object)
+				}
+				turn.Unlock()
+			}
+		}
 	}
 }
 
