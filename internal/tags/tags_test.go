@@ -79,7 +79,7 @@ func TestAnUntaggedResponseCostsNoAllocation(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	for _, seed := range []string{"a b,c", `"a b", "c";x`, `("a"), :YQ==:, @1, %"a"`, "\xff, ,"} {
+	for _, seed := range []string{"a b,c", `"a b", "c";x`, `("a"), :YQ==:, @1, %"a"`, "\xff, ,", "@", "%", `%"%`, `%"%a`, `"\`, ":", "(", "a;", "-", "?", "1."} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, value string) {

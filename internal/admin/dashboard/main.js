@@ -90,13 +90,14 @@ function showList(id, items, ifEmpty, describe) {
 function describeTier(tier) {
   const servers = tier.servers ?? [];
   const up = servers.filter((server) => server.healthy).length;
-  const fill = tier.capacity ? `${bytes(tier.bytes)} of ${bytes(tier.capacity)}` : `${up} of ${counted(servers.length, "server")} up`;
+  const fill = tier.capacity ? `${bytes(tier.bytes)} of ${bytes(tier.capacity)}` : "";
   return [
     line(element("strong", "", tier.name), tier.healthy ? element("span", "", fill) : pill("bad", "failing")),
-    tier.capacity ? bar(tier.name, tier.bytes / tier.capacity) : "",
+    bar(tier.name, share(tier.bytes, tier.capacity)),
     note(
       counted(tier.hits, "hit"),
-      tier.capacity ? counted(tier.objects, "object") : counted(tier.writes, "write"),
+      counted(tier.objects, "object"),
+      servers.length && `${up} of ${counted(servers.length, "server")} up`,
       tier.evictions && `${count(tier.evictions)} evicted`,
       tier.errors && counted(tier.errors, "error"),
       ...servers.filter((server) => !server.healthy).map((server) => `${server.address} is down`),
@@ -110,7 +111,7 @@ function topReasons({ reasons, forwarded }) {
   const ranked = Object.entries(causes).map(([name, times]) => ({ name, times, help: reasonHelp[name] }));
   // A response that is never stored is a miss too, and is already counted under its reason.
   const ordinary = sum(forwarded) - sum(causes);
-  ranked.push({ name: "cold or expired", times: ordinary, help: "Cacheable, but not yet stored, evicted, purged or out of date." });
+  ranked.push({ name: "cold or expired", times: ordinary, help: "Cacheable, but no fresh copy was stored." });
   const top = ranked.filter(({ times }) => times > 0).sort((a, b) => b.times - a.times).slice(0, mostReasons);
   return top.map((reason) => ({ ...reason, part: reason.times / top[0].times }));
 }
