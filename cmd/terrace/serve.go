@@ -61,7 +61,7 @@ func serve(sources config.Sources) error {
 	if isTerminal(os.Stderr) {
 		proxy := "http://" + dialable(running.Addr()) + "/"
 		fmt.Fprintf(os.Stderr, "\nTerrace is at %s, and its dashboard at http://%s/\n", proxy, dialable(running.AdminAddr()))
-		fmt.Fprintf(os.Stderr, "Run this twice, and read Cache-Status:  curl -I %s\n\n", proxy)
+		fmt.Fprintf(os.Stderr, "Run this twice, and read Cache-Status:  curl -so /dev/null -D - %s\n\n", proxy)
 	}
 
 	sources.Reload = true
@@ -100,8 +100,7 @@ func adviseOnListener(err error, cfg *config.Config) error {
 		if port != failedPort {
 			continue
 		}
-		number, _ := strconv.Atoi(port)
-		other := flagFor(listener.Key) + net.JoinHostPort(host, strconv.Itoa(9000+(number+1)%1000))
+		other := flagFor(listener.Key) + net.JoinHostPort(host, otherPort(port))
 		switch {
 		case errors.Is(err, syscall.EADDRINUSE):
 			return fmt.Errorf("%w\nanother program has port %s: stop it, or change %s, for example with %s", err, port, listener.Key, other)
@@ -110,6 +109,15 @@ func adviseOnListener(err error, cfg *config.Config) error {
 		}
 	}
 	return err
+}
+
+// otherPort suggests an unprivileged port that ends like the given one: 9080 for 80 or 8080.
+func otherPort(port string) string {
+	number, _ := strconv.Atoi(port)
+	if number/1000 == 9 {
+		return strconv.Itoa(number + 1000)
+	}
+	return strconv.Itoa(9000 + number%1000)
 }
 
 // dialable turns an address that listens on every interface into one on loopback.

@@ -2,8 +2,8 @@
 #
 #   for name in GOSSIP_KEY ADMIN_TOKEN; do echo "$name=$(openssl rand -base64 32)"; done > .env
 #   docker compose up --build
-#   curl -I -H 'Host: example.com' http://127.0.0.1:8080/    # a miss
-#   curl -I -H 'Host: example.com' http://127.0.0.1:8082/    # a hit, from Memcached
+#   curl -i -H 'Host: example.com' http://127.0.0.1:8080/    # a miss
+#   curl -i -H 'Host: example.com' http://127.0.0.1:8082/    # a hit, from Memcached
 #   docker compose exec edge-1 terrace purge --all
 name: terrace
 

@@ -19,6 +19,9 @@ import (
 // every node. The host is part of the key, so without it they would share nothing.
 const clusterHost = "demo.test"
 
+// curl prints a response's head. -I would be shorter, but a HEAD that misses stores nothing.
+const curl = "curl -so /dev/null -D - "
+
 var client = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 30 * time.Second}
 
 // tour makes real requests and prints their answers, then what to try next.
@@ -114,17 +117,17 @@ func (d *demo) suggest() {
 	try := func(why, command string) { fmt.Fprintf(d.Out, "  # %s\n  %s\n", why, command) }
 
 	fmt.Fprintf(d.Out, "\nTry these in another terminal, and read Cache-Status:\n\n")
-	try("a miss, and the second time a hit", "curl -I "+site+"/")
-	try("two seconds, and the second time none", "curl -I "+site+"/slow")
-	try("never stored", "curl -I "+site+"/private")
+	try("a miss, and the second time a hit", curl+site+"/")
+	try("two seconds, and the second time none", curl+site+"/slow")
+	try("never stored", curl+site+"/private")
 	try("and why not", program()+" explain "+site+"/private"+admin)
 	if len(d.nodes) == 1 {
-		try("a page with tags", "curl -I "+site+"/products/tea")
+		try("a page with tags", curl+site+"/products/tea")
 		try("purge it by one of them", program()+" purge --tag products"+admin)
 	} else {
-		curl := "curl -I -H 'Host: " + clusterHost + "' "
-		try("a page with tags, through the first node", curl+site+"/products/tea")
-		try("the same page through the last", curl+"http://"+last.Addr()+"/products/tea")
+		named := curl + "-H 'Host: " + clusterHost + "' "
+		try("a page with tags, through the first node", named+site+"/products/tea")
+		try("the same page through the last", named+"http://"+last.Addr()+"/products/tea")
 		try("purge it on every node", program()+" purge --tag products"+admin)
 	}
 	try("tiers, origins and members", program()+" status"+admin)
