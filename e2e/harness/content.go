@@ -63,7 +63,8 @@ func (c Content) Verify(r io.Reader) error { return c.VerifyRange(r, 0, c.Size) 
 
 // VerifyRange is Verify for the bytes in [from, to).
 func (c Content) VerifyRange(r io.Reader, from, to int64) error {
-	got, want := make([]byte, 64<<10), make([]byte, 64<<10)
+	step := min(to-from+1, 64<<10)
+	got, want := make([]byte, step), make([]byte, step)
 	for offset := from; ; {
 		n, err := r.Read(got)
 		_, _ = c.ReadAt(want[:n], offset)
