@@ -17,20 +17,20 @@ const (
 	sampleThereafter = 1000
 )
 
-func newLogger(cfg config.Log) *zap.Logger {
+func newLogger(cfg config.Log, file *os.File) *zap.Logger {
 	encoding := zap.NewProductionEncoderConfig()
 	encoding.TimeKey = "time"
 	encoding.EncodeTime = zapcore.TimeEncoderOfLayout("2006-01-02T15:04:05.000Z07:00")
 	encoding.EncodeDuration = zapcore.StringDurationEncoder
 	encoder := zapcore.NewJSONEncoder(encoding)
-	if cfg.Format == "text" || cfg.Format == "auto" && isTerminal(os.Stderr) {
+	if cfg.Format == "text" || cfg.Format == "auto" && isTerminal(file) {
 		encoding.EncodeLevel = zapcore.CapitalLevelEncoder
 		encoding.ConsoleSeparator = "  "
 		encoder = zapcore.NewConsoleEncoder(encoding)
 	}
 
 	least, _ := zapcore.ParseLevel(cfg.Level) // The loader has checked it.
-	out := zapcore.Lock(os.Stderr)
+	out := zapcore.Lock(file)
 	// Info is never sampled, since it is the record of who purged what.
 	events := zapcore.NewCore(encoder, out, zap.LevelEnablerFunc(func(level zapcore.Level) bool {
 		return level >= least && level < zapcore.WarnLevel

@@ -52,7 +52,7 @@ func serve(sources config.Sources) error {
 	if err != nil {
 		return usageError(err)
 	}
-	log := newLogger(cfg.Log)
+	log := newLogger(cfg.Log, os.Stderr)
 	stop := stopSignal(log, syscall.SIGTERM, syscall.SIGINT)
 	running, err := node.Start(cfg, version(), log)
 	if err != nil {
