@@ -42,6 +42,8 @@ type Node struct {
 
 	t      testing.TB
 	config map[string]any
+	// adminToken is the last that was put in Admin.Header.
+	adminToken string
 }
 
 // Start starts a node in front of origin, which may be nil, and waits until it listens.
@@ -156,15 +158,15 @@ func (n *Node) Start() {
 		n.Client = NewClient(n.t, "http://"+n.Addr, Host)
 	}
 	if n.Admin == nil || n.Admin.URL != "http://"+n.AdminAddr {
-		n.Admin = NewClient(n.t, "http://"+n.AdminAddr, "")
-		n.sendAdminToken()
+		n.Admin, n.adminToken = NewClient(n.t, "http://"+n.AdminAddr, ""), ""
 	}
+	n.sendAdminToken()
 }
 
 // sendAdminToken covers a literal token. For another kind, set Admin.Header.
 func (n *Node) sendAdminToken() {
-	if token := n.setting("admin.token"); token != "" && !strings.Contains(token, ":") {
-		n.Admin.Header = []string{"Authorization: Bearer " + token}
+	if token := n.setting("admin.token"); token != n.adminToken && !strings.Contains(token, ":") {
+		n.adminToken, n.Admin.Header = token, []string{"Authorization: Bearer " + token}
 	}
 }
 
@@ -215,9 +217,7 @@ func (n *Node) Reload(settings ...string) {
 	n.t.Helper()
 	n.Configure(settings...)
 	must(n.t, n.Hangup())
-	if strings.Contains(strings.Join(settings, ""), "admin") {
-		n.sendAdminToken()
-	}
+	n.sendAdminToken()
 }
 
 // Hangup sends SIGHUP with the config file as it stands, and returns the log line of a failed reload.
