@@ -81,6 +81,9 @@ func (c *codec) unwrap(key string, value []byte) ([]byte, error) {
 	return c.ring.Open(value[1:end], []byte(key))
 }
 
+// retiring reports whether a value that unwraps is under another key than the ring's first.
+func (c *codec) retiring(value []byte) bool { return c.ring.Retiring(value[1:]) }
+
 func (c *codec) wrapObject(key string, o *object.Object, stamp []byte) []byte {
 	length := binary.LittleEndian.AppendUint32(nil, uint32(len(stamp)))
 	body := o.Body()

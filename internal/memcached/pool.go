@@ -113,7 +113,12 @@ func (p *Pool) UpdateHead(ctx context.Context, address string, change func(old [
 		if !answered(err) {
 			return fmt.Errorf("memcached: reading the head on %s: %w", address, err)
 		}
-		head := change(p.open(p.headKey, old))
+		current := p.open(p.headKey, old)
+		head := change(current)
+		// Left under a key that is then removed, it would be lost, and with it every object on the server.
+		if head == nil && current != nil && p.codec.retiring(old.Value) {
+			head = current
+		}
 		if head == nil {
 			return nil
 		}
@@ -132,6 +137,17 @@ func (p *Pool) UpdateHead(ctx context.Context, address string, change func(old [
 		sleep(ctx, rand.N(time.Duration(attempt+1)*100*time.Microsecond))
 	}
 	return fmt.Errorf("memcached: the head on %s changed under each of %d attempts", address, maxHeadAttempts)
+}
+
+// Reseal moves the heads to the ring's first key. That of a server which fails moves with its next update.
+func (p *Pool) Reseal() {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*p.config.Timeout.Std())
+	defer cancel()
+	var updates sync.WaitGroup
+	for _, address := range p.Servers() {
+		updates.Go(func() { _ = p.UpdateHead(ctx, address, func([]byte) []byte { return nil }) })
+	}
+	updates.Wait()
 }
 
 // open returns the payload of an item read at key, or nil if it is absent or unreadable.

@@ -45,7 +45,8 @@ type Node struct {
 	ring    *seal.Ring
 	ledger  *ledger.Ledger
 	replica *replica.Replica
-	cluster *peers.Cluster // nil if off
+	cluster *peers.Cluster  // nil if off
+	pool    *memcached.Pool // nil if off
 	store   *tiered.Store
 	access  *accesslog.Log
 	certs   *certs.Store // nil if off
@@ -188,11 +189,10 @@ func (n *Node) openStore(cfg *config.Config) (err error) {
 		n.onStop(n.cluster.Close)
 		n.name, replication.Transport = n.cluster.Name(), n.cluster
 	}
-	var pool *memcached.Pool
 	if len(cfg.Memcached.Servers) > 0 {
-		pool = memcached.NewPool(cfg.Memcached, cfg.Namespace, n.ring, n.log)
-		n.onStopDo(pool.Close)
-		replication.Heads = pool
+		n.pool = memcached.NewPool(cfg.Memcached, cfg.Namespace, n.ring, n.log)
+		n.onStopDo(n.pool.Close)
+		replication.Heads = n.pool
 	}
 	replication.Name = n.name
 	n.replica = replica.New(replication)
@@ -202,8 +202,8 @@ func (n *Node) openStore(cfg *config.Config) (err error) {
 		Config: cfg, Ledger: n.ledger, Ring: n.ring, CaughtUp: n.replica.CaughtUp, GuardProcess: true, Log: n.log,
 	}
 	var shared *memcached.Tier
-	if pool != nil {
-		shared = memcached.NewTier(pool, n.replica)
+	if n.pool != nil {
+		shared = memcached.NewTier(n.pool, n.replica)
 		tiers.Shared = shared
 	}
 	if n.store, err = tiered.Open(tiers); err == nil {

@@ -83,5 +83,8 @@ func (n *Node) rotateKeys(keys [][]byte) error {
 	if err := n.ring.SetKeys(keys); err != nil {
 		return err
 	}
+	if n.pool != nil {
+		n.pool.Reseal()
+	}
 	return n.ledger.Reseal()
 }

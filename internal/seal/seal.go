@@ -112,6 +112,11 @@ func (r *Ring) Primary() uint64 {
 	return 0
 }
 
+// Retiring reports whether a value that opens was encrypted with another key than the first.
+func (r *Ring) Retiring(sealed []byte) bool {
+	return len(sealed) >= Overhead && sealed[0] == encryptedMark && binary.LittleEndian.Uint64(sealed[1:]) != r.Primary()
+}
+
 // Seal appends the sealed form of the joined parts to dst, whose spare
 // capacity must overlap neither them nor the context.
 func (r *Ring) Seal(dst, context []byte, parts ...[]byte) []byte {
