@@ -80,11 +80,12 @@ func (s *Stock) Look(n *Node) *Tally {
 
 // FetchPart is Fetch for the objects in [from, to). It stops early once the test has failed.
 func (s *Stock) FetchPart(n *Node, from, to int, header ...string) *Tally {
-	tally := &Tally{t: s.t, label: s.Name + " on " + n.Name, Total: to - from, Tiers: map[string]int{}}
+	tally := &Tally{t: s.t, label: s.Name + " on " + n.Name, Tiers: map[string]int{}}
 	var mu sync.Mutex
 	Spread(to-from, 4, func(i int) bool {
 		response := s.Get(n, from+i, header...)
-		if mu.Lock(); response.IsHit() {
+		mu.Lock()
+		if tally.Total++; response.IsHit() {
 			tally.Hits++
 			tally.Tiers[response.Param("detail")]++
 		}
