@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/terrace-cache/terrace/e2e/harness"
 )
@@ -281,4 +282,42 @@ func TestALoggedInVisitorDoesNotStopOthersFromSharing(t *testing.T) {
 		response.WantBody("for all")
 	}
 	origin.WantCount("/page", 2)
+}
+
+func TestAnEndlessFillThatNobodyReadsIsGivenUp(t *testing.T) {
+	t.Parallel()
+	origin := harness.NewOrigin(t)
+	origin.Handle("/feed", func(w http.ResponseWriter, r *http.Request) {
+		harness.SetHeader(w)
+		for tick := time.Tick(10 * time.Millisecond); r.Context().Err() == nil; <-tick {
+			harness.Flush(w, "line\n")
+		}
+	})
+	node := harness.Start(t, origin, `clients.stall_timeout = "500ms"`)
+	node.Open(harness.Request{Target: "/feed"}).WantNext("line\n").Close()
+	harness.Eventually(t, "the origin's connection closes", func() bool { return origin.Connections() == 0 })
+	origin.Reply("/feed", "whole")
+	node.Get("/feed").Stored().WantBody("whole")
+}
+
+func TestACookieSetByA304IsForItsOwnClient(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"bypass", "strip"} {
+		origin, gate := harness.NewOrigin(t), harness.NewGate(t)
+		origin.Handle("/page", harness.InTurn(
+			harness.Document("body", `ETag: "v1"`, staleOnArrival),
+			gate.Before(harness.Document("body", `ETag: "v1"`, "Set-Cookie: id=ann")),
+			harness.Document("body", `ETag: "v1"`)))
+		node := harness.Start(t, origin, harness.Set("cache.set_cookie", mode))
+		node.Get("/page").Stored()
+		ann := node.GatherGets(1, "/page")
+		gate.WaitArrivals(1)
+		others := node.GatherGets(5, "/page")
+		gate.Open()
+
+		ann()[0].WantBody("body").WantHeader("Set-Cookie", "id=ann")
+		for _, response := range append(others(), node.Get("/page")) {
+			response.WantBody("body").WantHeader("Set-Cookie", "")
+		}
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/origin"
@@ -27,15 +28,20 @@ type download struct {
 	reserved int64
 
 	mu sync.Mutex
+	// spare is what it holds of that budget after its end, for readers that lag.
+	spare int64
 	// window holds the last pieces, of which the last is being filled.
 	window   []piece
 	received int64
 	storing  bool
 	readers  map[*reader]struct{}
+	// lastLeft is when a reader last left.
+	lastLeft time.Time
 	// progress is closed at the next change, and moved signalled when a reader has moved or left.
 	progress chan struct{}
 	moved    sync.Cond
 	// whole is the complete response, and err why there is none. Either closes ended.
+	// Unless storing is set, whole has no body: that is only in the window.
 	whole *object.Object
 	err   error
 	ended chan struct{}
@@ -137,6 +143,9 @@ func (d *download) run(err error) {
 			return
 		}
 		d.change(func() { d.extend(last[:len(last)+n]) })
+		if err == nil && d.giveUpIfUnread() {
+			err = errAbandoned
+		}
 	}
 
 	d.mu.Lock()
@@ -237,6 +246,20 @@ func (d *download) mustKeep(oldest piece) bool {
 	}
 }
 
+// giveUpIfUnread abandons a body of unknown length that has long had no reader, and reports
+// whether it did. Such a body may be endless, and would hold its origin connection for good.
+func (d *download) giveUpIfUnread() bool {
+	if d.head.Size != wire.Unknown {
+		return false
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if len(d.readers) == 0 && time.Since(d.lastLeft) > d.proxy.settings.Load().Config.Clients.StallTimeout.Std() {
+		d.storing = false
+	}
+	return d.abandoned()
+}
+
 func (d *download) abandoned() bool { return !d.storing && len(d.readers) == 0 }
 
 func (d *download) putChunk(p piece) bool {
@@ -257,7 +280,7 @@ func (d *download) complete(data []byte) {
 	whole.Size, whole.Trailer = last.end(), d.body.Trailer().Block()
 	whole.Advance(d.head.Stamp())
 	keep := d.storing && whole.Encodable()
-	if !whole.Chunked() {
+	if !whole.Chunked() && d.storing {
 		// A body of exactly one chunk has an empty piece after it.
 		if last.offset == 0 {
 			whole.SetBody(&object.Body{Bytes: last.data})
@@ -282,6 +305,22 @@ func (d *download) finish(ending func()) {
 	d.proxy.flights.leave(d.flight)
 	d.flight.dropLease()
 	d.proxy.parts.Store.Unreserve(d.reserved)
-	d.change(ending)
+	d.change(func() {
+		ending()
+		d.settleWindow()
+	})
 	close(d.ended)
+}
+
+// settleWindow counts the pieces that lagging readers keep alive, or else leaves them to the store.
+func (d *download) settleWindow() {
+	last := len(d.window) - 1
+	size := d.window[last].offset - d.window[0].offset
+	switch {
+	case size == 0 || len(d.readers) == 0:
+	case d.proxy.parts.Store.ReserveSpare(size):
+		d.spare = size
+	case d.storing:
+		d.window = slices.Delete(d.window, 0, last)
+	}
 }
