@@ -397,3 +397,40 @@ func TestCacheStatusAndViaFollowThoseOfEarlierCaches(t *testing.T) {
 			WantHeader("Cache-Status", "inner; hit, terrace; fwd=bypass; detail=request-body")
 	})
 }
+
+func TestAStaleCopyGoesWhenTheOriginWithdrawsIt(t *testing.T) {
+	t.Parallel()
+	origin := harness.NewOrigin(t)
+	node := harness.Start(t, origin)
+	for path, withdrawn := range map[string]http.HandlerFunc{
+		"/deleted": harness.Respond(404, "new", "Cache-Control:"),
+		"/moved":   harness.Respond(302, "new", "Cache-Control:", "Location: /login"),
+		"/private": harness.Respond(200, "new", "Cache-Control: private"),
+		"/varies":  harness.Respond(200, "new", "Vary: Accept-Language"),
+	} {
+		origin.Handle(path, harness.InTurn(
+			harness.Respond(200, "old", "Cache-Control: max-age=600, stale-while-revalidate=600", staleOnArrival), withdrawn))
+		node.Get(path).Stored()
+		// Whatever the request that sets it off, the refresh is a whole GET.
+		node.Do("HEAD", path, "Range: bytes=0-0").Hit()
+		harness.Eventually(t, path+" is refreshed", func() bool { return node.Get(path).Body == "new" })
+		node.Get(path, "Cache-Control: max-stale", "Accept-Language: fr").WantBody("new")
+	}
+}
+
+func TestAURLMayChangeWhatItVariesBy(t *testing.T) {
+	t.Parallel()
+	origin := harness.NewOrigin(t)
+	node := harness.Start(t, origin)
+	for _, field := range []string{"X-Colour", "X-Size", "", "X-Colour"} {
+		origin.Handle("/page", harness.Echo(field, "Vary: "+field))
+		node.Purge(harness.Purge{All: true, Soft: true})
+		for range 2 {
+			for _, c := range [][2]string{{"red", "small"}, {"red", "large"}, {"blue", "large"}} {
+				want := map[string]string{"X-Colour": c[0], "X-Size": c[1]}[field]
+				node.Get("/page", "X-Colour: "+c[0], "X-Size: "+c[1]).WantBody(want)
+			}
+		}
+	}
+	origin.WantCount("/page", 2+2+1+2)
+}
