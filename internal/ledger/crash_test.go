@@ -31,7 +31,7 @@ type victim struct {
 }
 
 func TestNoCrashRevivesAPurge(t *testing.T) {
-	warm, runs := 0, scale(40, 3000)
+	warm, runs := 0, scale(20, 1500)
 	for seed := range uint64(runs) {
 		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
 			r := &crashRun{

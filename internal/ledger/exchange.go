@@ -107,7 +107,12 @@ func (l *Ledger) Since(v Vector, maxBytes int) (floor Floor, records []Record) {
 	next := map[Writer]uint64{}
 	from := l.position.Load()
 	for _, s := range l.history.all() {
-		has := c.seq(s.writer)
+		// A writer that our vector names is sent even if v implies it, or the asker, who
+		// may have skipped the retirement, would find it missing for ever.
+		has := v.Seq(s.writer)
+		if s.retiredAt != 0 {
+			has = c.seq(s.writer)
+		}
 		if has < s.floor {
 			has = s.floor
 			floor.Vector = append(floor.Vector, Dot{s.writer, has})
@@ -118,7 +123,7 @@ func (l *Ledger) Since(v Vector, maxBytes int) (floor Floor, records []Record) {
 		}
 	}
 	for _, r := range l.history.retirements {
-		if w := r.By.Writer; c.seq(w) < r.By.Seq && r.By.Seq <= floor.Vector.Seq(w) {
+		if w := r.By.Writer; v.Seq(w) < r.By.Seq && r.By.Seq <= floor.Vector.Seq(w) {
 			floor.Retirements = append(floor.Retirements, r.Retirement)
 		}
 	}

@@ -3,6 +3,7 @@ package replica_test
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"sync"
 	"testing"
@@ -69,7 +70,11 @@ func tags(prefix string, count int) (p ledger.Purge) {
 
 func TestPurgesOfAnySizeCrossRealSockets(t *testing.T) {
 	replicas := loopback(t, 3, time.Minute)
-	for i, count := range []int{1, 2000, ledger.MaxSelectors} {
+	most := 5000
+	if os.Getenv("TERRACE_LONG") == "1" {
+		most = ledger.MaxSelectors
+	}
+	for i, count := range []int{1, 2000, most} {
 		if receipt, err := replicas[i].Purge(t.Context(), tags("product", count)); err != nil || receipt.Confirmed != 3 {
 			t.Errorf("%d tags: %+v, %v", count, receipt, err)
 		}

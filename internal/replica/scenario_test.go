@@ -2,6 +2,7 @@ package replica
 
 import (
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -131,9 +132,9 @@ func TestACutOffNodeKeepsServingAndCatchesUp(t *testing.T) {
 	n[2].side = 1
 	w.detect()
 	n[0].purgeAndWait(t, 0)
-	for range 3000 {
+	for range 500 {
 		n[1].purgePage(5)
-		w.run(5 * time.Millisecond)
+		w.run(30 * time.Millisecond)
 	}
 	n[2].expect(t, 0, "memory")
 	n[1].expect(t, 1, "memcached")
@@ -163,6 +164,25 @@ func TestANodeTooFarBehindPurgesEverything(t *testing.T) {
 	if got := n[1].machine.stats.Resets; got != 1 {
 		t.Errorf("%d resets", got)
 	}
+}
+
+func TestALongBacklogComesInPieces(t *testing.T) {
+	w, n := quietWorld(t, 2)
+	n[1].expect(t, 0, "origin")
+	n[1].side = 1
+	w.detect()
+	body := encode(ledger.Selector{Kind: ledger.Tag, Value: strings.Repeat("x", 10_000)})
+	for range 500 { // more than one message can hold
+		n[0].step(func(m *machine) {
+			if _, err := m.beginPurge(body); err != nil {
+				t.Fatal(err)
+			}
+		})
+	}
+	n[1].side = 0
+	w.detect()
+	w.await(t, time.Second, "catching up", w.converged)
+	n[1].expect(t, 0, "memory")
 }
 
 func TestAFloodOfInvalidationsResetsNoLaggingNode(t *testing.T) {

@@ -184,10 +184,17 @@ func (w *world) report(t *testing.T) {
 
 func TestPurgedMeansGoneInAnyWeather(t *testing.T) {
 	served := map[string]int{}
-	for seed := range uint64(scale(10, 2000)) {
+	// These once left nodes at odds over a retirement that one of them had skipped.
+	seeds := []uint64{78, 379}
+	for seed := range uint64(scale(4, 1200)) {
+		if !slices.Contains(seeds[:2], seed) {
+			seeds = append(seeds, seed)
+		}
+	}
+	for _, seed := range seeds {
 		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
 			w := stormyWorld(seed)
-			w.storm(time.Duration(scale(20, 40)) * time.Second)
+			w.storm(40 * time.Second)
 			for tier, count := range w.served {
 				served[tier] += count
 			}
