@@ -23,13 +23,18 @@ const flushAfter = 2 * time.Millisecond
 var (
 	errClientGone = errors.New("the client has left")
 	errChunkLost  = errors.New("a chunk of the body is lost, and the origin cannot send it again")
+	errWrongRange = errors.New("the rest of the body is not as long as the origin's Content-Range says")
 )
 
 // sendBody sends bytes [from, to) of o's body, or all from there if to is wire.Unknown.
 // r is not nil if the body is being downloaded.
 func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 	if r == nil && !o.Chunked() {
-		return x.sendPiece(o, from, to)
+		reached, err := x.sendPiece(o, from, to)
+		if errors.Is(err, errChunkLost) {
+			return x.resume(o, false, reached, to)
+		}
+		return err
 	}
 	if to == wire.Unknown {
 		to = math.MaxInt64
@@ -45,11 +50,11 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			}
 		}
 		if len(data) > 0 {
-			data = data[:min(int64(len(data)), to-from)]
-			if err := x.write(data); err != nil {
+			n, err := x.writeFromWindow(data[:min(int64(len(data)), to-from)])
+			if err != nil {
 				return err
 			}
-			from += int64(len(data))
+			from += int64(n)
 			continue
 		}
 
@@ -60,22 +65,15 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			return x.resume(o, r == nil, from, to)
 		}
 		start := index * object.ChunkSize
-		end := min(chunk.Size, to-start)
-		if err := x.sendPiece(chunk, from-start, end); err != nil {
+		reached, err := x.sendPiece(chunk, from-start, min(chunk.Size, to-start))
+		// The next round finds a lost chunk missing.
+		if err != nil && !errors.Is(err, errChunkLost) {
 			return err
 		}
 		chunk.Release()
-		from = start + end
+		from = start + reached
 	}
 	return nil
-}
-
-func (x *exchange) sendPiece(o *object.Object, from, to int64) error {
-	err := x.w.Send(o.Body(), int(from), int(to))
-	if err == nil {
-		x.bytes += to - from
-	}
-	return err
 }
 
 // awaitData returns a download's bytes at offset, or none if they have left its window.
@@ -116,20 +114,30 @@ func (x *exchange) resume(o *object.Object, stored bool, from, to int64) error {
 			return err
 		}
 		defer r.body.Close()
-		if continues(r.Response, &o.Meta, from, last) {
-			return x.copyFrom(r.body)
+		if end, ok := continues(r.Response, &o.Meta, from, last); ok {
+			return x.copyExactly(r.body, end-from)
 		}
 	}
 	x.proxy.parts.Log.Warn("aborted a response", zap.String("url", x.from.host+x.r.Target), zap.Error(errChunkLost))
 	return errChunkLost
 }
 
-// continues reports whether r holds the same body as m, from one byte to the last one asked for.
-func continues(r policy.Response, m *object.Meta, from int64, last string) bool {
+// copyExactly is copyFrom for a body that must have this length, whatever its framing says.
+func (x *exchange) copyExactly(body *origin.Response, length int64) error {
+	before := x.bytes
+	if err := x.copyFrom(body); err != nil || x.bytes-before == length {
+		return err
+	}
+	x.proxy.parts.Log.Warn("aborted a response", zap.String("url", x.from.host+x.r.Target), zap.Error(errWrongRange))
+	return errWrongRange
+}
+
+// continues reports whether r holds the same body as m, from one byte to the last one asked for, and where it ends.
+func continues(r policy.Response, m *object.Meta, from int64, last string) (end int64, ok bool) {
 	var first, final, size int64
 	_, err := fmt.Sscanf(r.Header.Get("Content-Range"), "bytes %d-%d/%d", &first, &final, &size)
 	if err != nil || r.Status != http.StatusPartialContent || first != from || m.Size != wire.Unknown && size != m.Size {
-		return false
+		return 0, false
 	}
 	if last == "" {
 		last = fmt.Sprint(size - 1)
@@ -140,6 +148,6 @@ func continues(r policy.Response, m *object.Meta, from int64, last string) bool 
 		name = "ETag"
 	}
 	got := r.Header.Get(name)
-	return fmt.Sprint(final) == last && r.Header.Get("Content-Encoding") == m.Head.Get("Content-Encoding") &&
+	return final + 1, fmt.Sprint(final) == last && r.Header.Get("Content-Encoding") == m.Head.Get("Content-Encoding") &&
 		(got == validator || got == "" && name != "ETag")
 }

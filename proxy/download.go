@@ -28,6 +28,8 @@ type download struct {
 	reserved int64
 
 	mu sync.Mutex
+	// spare is what it holds of that budget after its end, for readers that lag.
+	spare int64
 	// window holds the last pieces, of which the last is being filled.
 	window   []piece
 	received int64
@@ -39,6 +41,7 @@ type download struct {
 	progress chan struct{}
 	moved    sync.Cond
 	// whole is the complete response, and err why there is none. Either closes ended.
+	// Unless storing is set, whole has no body: that is only in the window.
 	whole *object.Object
 	err   error
 	ended chan struct{}
@@ -277,7 +280,7 @@ func (d *download) complete(data []byte) {
 	whole.Size, whole.Trailer = last.end(), d.body.Trailer().Block()
 	whole.Advance(d.head.Stamp())
 	keep := d.storing && whole.Encodable()
-	if !whole.Chunked() {
+	if !whole.Chunked() && d.storing {
 		// A body of exactly one chunk has an empty piece after it.
 		if last.offset == 0 {
 			whole.SetBody(&object.Body{Bytes: last.data})
@@ -302,6 +305,22 @@ func (d *download) finish(ending func()) {
 	d.proxy.flights.leave(d.flight)
 	d.flight.dropLease()
 	d.proxy.parts.Store.Unreserve(d.reserved)
-	d.change(ending)
+	d.change(func() {
+		ending()
+		d.settleWindow()
+	})
 	close(d.ended)
+}
+
+// settleWindow counts the pieces that lagging readers keep alive, or else leaves them to the store.
+func (d *download) settleWindow() {
+	last := len(d.window) - 1
+	size := d.window[last].offset - d.window[0].offset
+	switch {
+	case size == 0 || len(d.readers) == 0:
+	case d.proxy.parts.Store.ReserveSpare(size):
+		d.spare = size
+	case d.storing:
+		d.window = slices.Delete(d.window, 0, last)
+	}
 }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"iter"
 	"runtime"
 	"time"
 
@@ -16,7 +17,7 @@ const encodeWait = time.Second
 // deliverEncoded answers with o's body in a content coding. It reports false,
 // having sent nothing, if that cannot be had now.
 func (x *exchange) deliverEncoded(o *object.Object, r *reader, coding string) bool {
-	if r != nil && o == r.download.head {
+	if r != nil && r.streams(o) {
 		return x.streamEncoded(coding, func() {
 			x.startStored(o, int(o.Status), policy.AppendEncodedHead(x.head[:0], o.Head, coding), wire.Unknown)
 			x.check(x.sendBody(o, r, 0, o.Size))
@@ -69,21 +70,24 @@ func (x *exchange) encode(o *object.Object, key, coding string) *object.Object {
 	case <-time.After(encodeWait):
 		return nil
 	}
-	bodies := []*object.Body{o.Body()}
-	for index := range o.Chunks() {
-		chunk := x.chunk(&o.Meta, index)
-		if chunk == nil {
-			return nil
+	// The result is held whole, and may be as long as the body.
+	if !x.store.Reserve(o.Size) {
+		return nil
+	}
+	defer x.store.Unreserve(o.Size)
+	var read int64
+	data := compress.Parts(coding, func(yield func([]byte) bool) {
+		for body := range x.bodies(o) {
+			read += int64(len(body.Bytes))
+			more := yield(body.Bytes)
+			if runtime.KeepAlive(body); !more {
+				return
+			}
 		}
-		defer chunk.Release()
-		bodies = append(bodies, chunk.Body())
+	})
+	if read != o.Size {
+		return nil
 	}
-	parts := make([][]byte, len(bodies))
-	for i, body := range bodies {
-		parts[i] = body.Bytes
-	}
-	data := fitted(compress.Bytes(coding, parts...))
-	runtime.KeepAlive(bodies)
 
 	form := &object.Object{Meta: object.Meta{
 		Kind: object.Encoded, Key: key, ID: object.NewID(), Size: int64(len(data)),
@@ -101,6 +105,22 @@ func (x *exchange) encode(o *object.Object, key, coding string) *object.Object {
 	}
 	x.store.Put(form)
 	return form
+}
+
+// bodies yields the pieces of o's body one at a time, up to the first that is lost.
+func (x *exchange) bodies(o *object.Object) iter.Seq[*object.Body] {
+	return func(yield func(*object.Body) bool) {
+		if !o.Chunked() {
+			yield(o.Body())
+		}
+		for index := range o.Chunks() {
+			chunk := x.chunk(&o.Meta, index)
+			if chunk == nil || !yield(chunk.Body()) {
+				return
+			}
+			chunk.Release()
+		}
+	}
 }
 
 // streamEncoded runs respond with all that it writes being compressed. It

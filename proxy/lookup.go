@@ -78,8 +78,11 @@ func (x *exchange) judge(found *tiered.Found) policy.Use {
 		*found = tiered.Found{}
 		return policy.Unusable
 	}
-	if use != policy.Fresh {
+	if !x.suffices(use) {
+		// Validation shares the body with the renewed response.
 		o.Own()
+	}
+	if use != policy.Fresh {
 		x.course = forwardStale
 		if x.remainingLife(*found) > 0 && !o.Has(object.AlwaysValidate) {
 			x.course = forwardRequest

@@ -37,6 +37,10 @@ func (r *reader) detach() {
 	delete(d.readers, r)
 	d.lastLeft = time.Now()
 	d.moved.Signal()
+	if len(d.readers) == 0 && d.spare > 0 {
+		d.proxy.parts.Store.Unreserve(d.spare)
+		d.spare = 0
+	}
 	if d.abandoned() {
 		d.body.Interrupt()
 	}
@@ -68,6 +72,14 @@ func (r *reader) next(offset int64) (data []byte, wait <-chan struct{}, err erro
 		d.progress = make(chan struct{})
 	}
 	return nil, d.progress, nil
+}
+
+// streams reports whether o's body can be had only through the reader, and not from o or the store.
+func (r *reader) streams(o *object.Object) bool {
+	d := r.download
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return o == d.head || !d.storing
 }
 
 // state returns how many bytes have come, and the response if that is all of them.

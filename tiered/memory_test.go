@@ -226,10 +226,19 @@ func TestOnlyAGuardedStoreChangesTheRuntime(t *testing.T) {
 
 func TestReserveHasAShare(t *testing.T) {
 	n := start(t, 64*mib, 0)
-	if !n.Reserve(32*mib) || n.Reserve(1) {
-		t.Error("want exactly 32 MiB granted")
+	if !n.ReserveSpare(16*mib) || n.ReserveSpare(1) {
+		t.Error("want exactly 16 MiB granted to slow clients")
 	}
-	if n.Unreserve(mib); !n.Reserve(mib) {
+	if !n.Reserve(16*mib) || n.Reserve(64*kib+1) {
+		t.Error("want exactly 32 MiB granted in all")
+	}
+	var small int64
+	for ; n.Reserve(64 * kib); small += 64 * kib {
+	}
+	if small != 4*mib {
+		t.Errorf("small claims got %d bytes more, want 4 MiB", small)
+	}
+	if n.Unreserve(small + mib); !n.Reserve(mib) {
 		t.Error("what was given back is not granted again")
 	}
 }

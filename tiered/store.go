@@ -181,12 +181,26 @@ func (s *Store) Stats() []status.Tier {
 	return stats
 }
 
-// Reserve claims n bytes for the buffers of a fetch or a slow client. It reports
-// false if those would then exceed their share: a quarter of memory.size, plus 16 MiB.
+// Reserve claims n bytes for the buffers of a fetch. It reports false if those would
+// then exceed their share: a quarter of memory.size, plus 16 MiB. Claims of up to
+// 64 KiB have 4 MiB more, so that large downloads cannot keep pages from being stored.
 func (s *Store) Reserve(n int64) bool {
+	if n <= 64*kib {
+		return s.reserve(n, s.bufferShare()+4*mib)
+	}
+	return s.reserve(n, s.bufferShare())
+}
+
+// ReserveSpare is Reserve for what a slow client may hold and can do without. It
+// leaves half of the share to fetches.
+func (s *Store) ReserveSpare(n int64) bool { return s.reserve(n, s.bufferShare()/2) }
+
+func (s *Store) bufferShare() int64 { return s.memory.size/4 + 16*mib }
+
+func (s *Store) reserve(n, limit int64) bool {
 	for {
 		old := s.reserved.Load()
-		if n > s.memory.size/4+16*mib-old {
+		if n > limit-old {
 			return false
 		}
 		if s.reserved.CompareAndSwap(old, old+n) {
@@ -195,7 +209,7 @@ func (s *Store) Reserve(n int64) bool {
 	}
 }
 
-// Unreserve gives back what Reserve granted.
+// Unreserve gives back what Reserve or ReserveSpare granted.
 func (s *Store) Unreserve(n int64) { s.reserved.Add(-n) }
 
 // HasShared reports whether there is a Memcached tier.

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"iter"
 	"runtime"
 	"sync"
 
@@ -68,8 +69,9 @@ func codecFor(coding string) *codec {
 // of them than processors would finish no sooner.
 var turns = make(chan struct{}, runtime.GOMAXPROCS(0))
 
-// Bytes compresses the parts as one body, for storing. The result has no spare capacity to speak of.
-func Bytes(coding string, parts ...[]byte) []byte {
+// Parts compresses the parts as one body, for storing, and is done with each before
+// it takes the next. The result has no spare capacity to speak of.
+func Parts(coding string, parts iter.Seq[[]byte]) []byte {
 	pool := &codecFor(coding).thorough
 	turns <- struct{}{}
 	defer func() { <-turns }()
@@ -77,7 +79,7 @@ func Bytes(coding string, parts ...[]byte) []byte {
 	var out bytes.Buffer
 	e := pool.Get().(encoder)
 	e.Reset(&out)
-	for _, part := range parts {
+	for part := range parts {
 		_, _ = e.Write(part) // an encoder fails only if its writer does
 	}
 	_ = e.Close()

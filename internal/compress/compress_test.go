@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 
@@ -51,7 +52,7 @@ func TestBytesRoundTrips(t *testing.T) {
 		for _, size := range []int{0, 1, 5000, 300_000} {
 			running.Go(func() {
 				want := page(size)
-				packed := Bytes(coding, want[:size/3], nil, want[size/3:])
+				packed := Parts(coding, slices.Values([][]byte{want[:size/3], nil, want[size/3:]}))
 				got, err := decode(coding, packed)
 				if err != nil || !bytes.Equal(got, want) || len(packed) == 0 || len(packed) > 40+size/4 {
 					t.Errorf("%s: %d bytes became %d, then %d: %v", coding, size, len(packed), len(got), err)
@@ -142,7 +143,7 @@ func BenchmarkBytes(b *testing.B) {
 			b.ReportAllocs()
 			var packed []byte
 			for b.Loop() {
-				packed = Bytes(coding, body)
+				packed = Parts(coding, slices.Values([][]byte{body}))
 			}
 			b.ReportMetric(float64(len(body))/float64(len(packed)), "ratio")
 		})

@@ -87,6 +87,9 @@ type Loan interface{ Return() }
 // Borrow records that the body lies in a lent buffer. Such an object must not be shared.
 func (o *Object) Borrow(loan Loan) { o.loan = loan }
 
+// Borrowed reports whether the body lies in a lent buffer.
+func (o *Object) Borrowed() bool { return o.loan != nil }
+
 // Release says that the caller is done with the body. It does nothing for an
 // object that borrows nothing, and leaving it out costs only an allocation.
 func (o *Object) Release() {
