@@ -58,7 +58,7 @@ func (a *assessment) refusal() reason.Reason {
 		return reason.NoStore
 	case d.private:
 		return reason.Private
-	case !storableStatus(a.Status, d):
+	case !storableStatus(a.Status, d), a.Status/100 == 4 && p.hasOddHeader():
 		return reason.Status
 	case streams(a.Header):
 		return reason.Stream
@@ -78,6 +78,21 @@ func (a *assessment) refusal() reason.Reason {
 		return reason.RequestNoStore
 	}
 	return reason.None
+}
+
+// hasOddHeader reports whether the request's header is one that servers are known to
+// refuse for its size or its bytes. Their refusal must not be stored for the URL,
+// though a careless origin gives it the same lifetime as its pages.
+func (p *Plan) hasOddHeader() bool {
+	const usualSize, usualFields = 4 << 10, 64
+	size := 0
+	for _, f := range p.Header {
+		size += len(f.Name) + len(f.Value)
+		if strings.ContainsFunc(f.Value, func(c rune) bool { return c > '~' }) {
+			return true
+		}
+	}
+	return size > usualSize || len(p.Header) > usualFields
 }
 
 // validatable is false for errors and redirects, which ignore conditions (RFC 9110 §13.2.1).

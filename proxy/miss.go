@@ -124,14 +124,15 @@ func (x *exchange) follow(f *flight, arrival uint64, stale tiered.Found, retried
 	case endFailed:
 		switch {
 		case x.deliverOnError(stale, f.fault):
-		case f.fault == reason.OriginError:
-			return goAlone
-		case f.fault != reason.OriginTimeout && !retried:
-			// Something in the leader's request may have provoked it.
-			return retry
-		default:
+		case f.fault == reason.OriginTimeout, f.fault == reason.OriginBusy && retried:
+			// More requests would only add to the waiting.
 			x.collapsed = true
 			x.fail(f.fault, stale.Object)
+		case f.fault == reason.OriginError || retried:
+			// Something in the leader's request may have provoked it, and in the next leader's too.
+			return goAlone
+		default:
+			return retry
 		}
 		return answered
 	default:

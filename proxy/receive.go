@@ -15,6 +15,8 @@ import (
 const (
 	maxTarget = 16 << 10
 	maxHead   = 64 << 10
+	// maxOptions bounds the cost of removing the fields that Connection names.
+	maxOptions = 64
 )
 
 // receive checks, routes and plans the request. It reports false if it has answered it.
@@ -24,7 +26,7 @@ func (x *exchange) receive() bool {
 		x.purge()
 		return false
 	}
-	size := x.readFields()
+	size, options := x.readFields()
 	if x.from.host == "" {
 		// HTTP/1.0 need not name one.
 		x.from.host = "localhost"
@@ -37,6 +39,8 @@ func (x *exchange) receive() bool {
 		x.refuse(http.StatusRequestURITooLong, reason.BadRequest, "The request's target is longer than 16 KiB.")
 	case size > maxHead:
 		x.refuse(http.StatusRequestHeaderFieldsTooLarge, reason.BadRequest, "The request's header is larger than 64 KiB.")
+	case options > maxOptions:
+		x.refuse(http.StatusRequestHeaderFieldsTooLarge, reason.BadRequest, "The request's Connection field has more than 64 options.")
 	case r.Method == http.MethodConnect:
 		x.refuse(http.StatusNotImplemented, reason.Method, "Terrace is not a forward proxy.")
 	case !validTarget(r.Method, r.Target):
@@ -61,8 +65,9 @@ func validTarget(method, target string) bool {
 	return strings.HasPrefix(target, "/") && !strings.Contains(target, " ") || target == "*" && method == http.MethodOptions
 }
 
-// readFields copies the request's end-to-end fields, and returns the size of them all.
-func (x *exchange) readFields() (size int) {
+// readFields copies the request's end-to-end fields. It returns the size of them all and
+// the number of Connection's options, and leaves its work unfinished if either is over its limit.
+func (x *exchange) readFields() (size, options int) {
 	x.fields = x.fields[:0]
 	hopByHop, forwarding := false, false
 	for _, field := range x.r.Header {
@@ -74,9 +79,14 @@ func (x *exchange) readFields() (size int) {
 		case field.Is("Connection") && header.SameName(field.Value, "keep-alive"), field.Is("Expect"):
 			continue
 		case header.IsHopByHop(field.Name):
-			hopByHop = true
+			if hopByHop = true; field.Is("Connection") {
+				options += 1 + strings.Count(field.Value, ",")
+			}
 		}
 		x.fields = append(x.fields, field)
+	}
+	if size > maxHead || options > maxOptions {
+		return size, options
 	}
 	if hopByHop {
 		x.fields.DelHopByHop()
@@ -84,7 +94,7 @@ func (x *exchange) readFields() (size int) {
 	if forwarding && x.Config.TrustedProxies.Contains(x.r.Peer) {
 		x.believeProxy()
 	}
-	return size
+	return size, options
 }
 
 // spendForward counts this hop in Max-Forwards, and reports false if none was left (RFC 9110 §7.6.2).

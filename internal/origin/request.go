@@ -122,11 +122,14 @@ func (r *Request) appendHead(dst []byte, to *settings) []byte {
 
 func appendFields(dst []byte, fields header.List) []byte {
 	for _, f := range fields {
-		if !f.Is("Host") && !isFraming(f) {
+		if !f.Is("Host") && !isFraming(f) && !posesAsFraming(f) {
 			dst = header.Append(dst, f.Name, f.Value)
 		}
 	}
 	return dst
 }
+
+// posesAsFraming reports whether an origin that reads "_" as "-" would take the field for framing.
+func posesAsFraming(f header.Field) bool { return f.Is("Content_Length") || f.Is("Transfer_Encoding") }
 
 func isFraming(f header.Field) bool { return f.Is("Content-Length") || f.Is("Transfer-Encoding") }
