@@ -310,7 +310,7 @@ func TestHTTP10Clients(t *testing.T) {
 		request := harness.Head("GET /page HTTP/1.0", "Host: example.test", "Connection: keep-alive")
 		conn.Send(request).Response("GET").Stored().WantBody("/page #1")
 		// Only the lane can tell that such a request hides no body, and keep its connection.
-		if strings.HasSuffix(t.Name(), "=true") {
+		if strings.HasSuffix(t.Name(), "/lane") {
 			conn.Send(request).Response("GET").Hit().WantBody("/page #1")
 			conn.Send(harness.Head("GET /page HTTP/1.0", "Host: example.test")).Response("GET").Hit()
 		}

@@ -97,6 +97,10 @@ func FuzzLaneAgreesWithNetHTTP(f *testing.F) {
 		at := int(split) % (len(input) + 1)
 		got, closed := converse(t, withLane, input, at)
 		want, _ := converse(t, without, input, at)
+		// Without the lane to vouch for its framing, a request in HTTP/1.0 is the last.
+		if last := len(want) - 1; last >= 0 && last < len(got) && isHTTP10(want[last]) {
+			got = got[:last+1]
+		}
 		// The one request that only the lane admits.
 		if i := slices.IndexFunc(got, isPurgeWithoutHost); i >= 0 {
 			got, want = got[:i], want[:min(i, len(want))]
@@ -108,6 +112,12 @@ func FuzzLaneAgreesWithNetHTTP(f *testing.F) {
 			t.Errorf("with the lane:\n%s\nwithout:\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 		}
 	})
+}
+
+func isHTTP10(seen string) bool {
+	var method, target, host, version string
+	_, err := fmt.Sscanf(seen, "%q %q %q %s", &method, &target, &host, &version)
+	return err == nil && version == "1.0"
 }
 
 func isPurgeWithoutHost(seen string) bool {

@@ -42,6 +42,10 @@ func (r *httpResponder) setFields(head []byte) http.Header {
 func (r *httpResponder) Interim(status int, head []byte) {
 	// HTTP/1.0 has no interim responses (RFC 9110 §15.2).
 	if r.request.ProtoAtLeast(1, 1) {
+		if r.loan != nil && r.body != nil && r.request.Header.Get("Expect") != "" {
+			// The body's reader may be sending net/http's own 100, which only another 100 waits for.
+			r.writer.WriteHeader(http.StatusContinue)
+		}
 		fields := r.setFields(head)
 		r.writer.WriteHeader(status)
 		clear(fields)
@@ -68,7 +72,9 @@ func (r *httpResponder) Start(status int, head []byte, length int64) {
 
 // endsConnection reports whether what follows this request could be mistaken for another.
 func (r *httpResponder) endsConnection() bool {
-	return r.loan.last || len(r.request.TransferEncoding) > 0 || r.body != nil && !r.body.ended.Load() ||
+	// net/http drops HTTP/1.0's Transfer-Encoding unread, and only the lane would have seen it (RFC 9112 §6.1).
+	unseen := !r.server.HitLane && !r.request.ProtoAtLeast(1, 1)
+	return r.loan.last || unseen || len(r.request.TransferEncoding) > 0 || r.body != nil && !r.body.ended.Load() ||
 		r.server.draining.Load()
 }
 
@@ -79,12 +85,22 @@ func (r *httpResponder) beginWrite() {
 	}
 }
 
-func (r *httpResponder) Write(p []byte) (int, error) {
+func (r *httpResponder) Write(p []byte) (sent int, err error) {
 	if r.headOnly {
 		return len(p), nil
 	}
+	if r.loan != nil {
+		return r.writer.Write(p)
+	}
+	for sent < len(p) && err == nil {
+		r.beginWrite()
+		var n int
+		n, err = r.writer.Write(p[sent:min(len(p), sent+writeStep)])
+		sent += n
+	}
+	// The end of the stream is still to be written.
 	r.beginWrite()
-	return r.writer.Write(p)
+	return sent, err
 }
 
 func (r *httpResponder) Send(body *object.Body, from, to int) error {
@@ -129,6 +145,9 @@ func (r *httpResponder) Abort() {
 			_ = socket.SetLinger(0)
 			_ = socket.Close()
 		}
+	} else if r.loan != nil && r.body != nil {
+		// net/http waits for the rest of the body before it closes.
+		_ = r.loan.CloseWrite()
 	}
 }
 

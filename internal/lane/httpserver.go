@@ -20,8 +20,12 @@ import (
 	"github.com/terrace-cache/terrace/internal/wire"
 )
 
-// maxHead leaves room for a purge that names 256 KiB of tags in one field.
-const maxHead = 320 << 10
+const (
+	// maxHead leaves room for a purge that names 256 KiB of tags in one field.
+	maxHead = 320 << 10
+	// maxStreams bounds the requests in progress on one HTTP/2 connection.
+	maxStreams = 128
+)
 
 // httpServer is a net/http server, and the listener through which it is given connections.
 type httpServer struct {
@@ -43,7 +47,7 @@ func (s *Server) startHTTPServer() *httpServer {
 		MaxHeaderBytes:               maxHead,
 		ReadHeaderTimeout:            s.Clients.HeaderTimeout.Std(),
 		IdleTimeout:                  s.Clients.IdleTimeout.Std(),
-		HTTP2:                        &http.HTTP2Config{WriteByteTimeout: s.Clients.StallTimeout.Std()},
+		HTTP2:                        &http.HTTP2Config{MaxConcurrentStreams: maxStreams, WriteByteTimeout: s.Clients.StallTimeout.Std()},
 		ErrorLog:                     errorLog,
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			return context.WithValue(ctx, connKey{}, c)
@@ -111,6 +115,9 @@ func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
 			request.Header.Add("Trailer", strings.Join(slices.Sorted(maps.Keys(r.Trailer)), ", "))
 		}
 		_ = response.control.EnableFullDuplex()
+		if response.loan != nil {
+			response.loan.beginBody()
+		}
 	}
 
 	defer func() {

@@ -35,6 +35,8 @@ type loan struct {
 	deadline time.Time
 	// idle is set while net/http is between requests.
 	idle, switched, closed bool
+	// inBody is set while a request's body is still to be read to its end.
+	inBody bool
 }
 
 // lend serves the connection through net/http until that closes the loan. It
@@ -101,7 +103,8 @@ func (l *loan) beginRead(watching bool) bool {
 		return false
 	}
 	deadline := l.deadline
-	if deadline.IsZero() && !watching && !l.switched {
+	// A read of a body is also for one byte if net/http's buffer is all but full.
+	if deadline.IsZero() && (!watching || l.inBody) && !l.switched {
 		deadline = time.Now().Add(l.conn.server.Clients.StallTimeout.Std())
 	}
 	_ = l.Conn.SetReadDeadline(deadline)
@@ -116,7 +119,8 @@ func (l *loan) SetReadDeadline(deadline time.Time) error {
 	if l.closed {
 		return net.ErrClosed
 	}
-	l.deadline = deadline
+	// net/http sets a deadline when a body has ended, and at no time before.
+	l.deadline, l.inBody = deadline, false
 	return l.Conn.SetReadDeadline(deadline)
 }
 
@@ -137,6 +141,12 @@ func (l *loan) Close() error {
 		l.returned <- l.idle && l.forOneRequest() && !l.last
 	}
 	return nil
+}
+
+func (l *loan) beginBody() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.inBody = true
 }
 
 func (l *loan) setIdle(idle bool) {

@@ -18,6 +18,8 @@ const (
 	gatherSize = 8 << 10
 	// recordSize is the most that one TLS record holds.
 	recordSize = 16 << 10
+	// writeStep is how much a client must take within the stall timeout, where a write cannot be tried again.
+	writeStep = 4 * recordSize
 )
 
 var (
@@ -155,7 +157,7 @@ func (c *conn) write(p []byte) (sent int, err error) {
 	for sent < len(p) && err == nil {
 		c.writeDeadline.renew(c.socket.SetWriteDeadline, c.server.Clients.StallTimeout.Std())
 		var n int
-		n, err = c.stream.Write(p[sent:min(len(p), sent+4*recordSize)])
+		n, err = c.stream.Write(p[sent:min(len(p), sent+writeStep)])
 		sent += n
 	}
 	return sent, err
