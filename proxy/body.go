@@ -65,12 +65,11 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			return x.resume(o, r == nil, from, to)
 		}
 		start := index * object.ChunkSize
-		reached, err := x.sendPiece(chunk, from-start, min(chunk.Size, to-start))
+		reached, err := x.sendChunk(chunk, from-start, min(chunk.Size, to-start))
 		// The next round finds a lost chunk missing.
 		if err != nil && !errors.Is(err, errChunkLost) {
 			return err
 		}
-		chunk.Release()
 		from = start + reached
 	}
 	return nil
@@ -118,7 +117,7 @@ func (x *exchange) resume(o *object.Object, stored bool, from, to int64) error {
 			return x.copyExactly(r.body, end-from)
 		}
 	}
-	x.proxy.parts.Log.Warn("aborted a response", zap.String("url", x.from.host+x.r.Target), zap.Error(errChunkLost))
+	x.proxy.parts.Log.Warn("aborted a response", urlField(x.from.host, x.r.Target), zap.Error(errChunkLost))
 	return errChunkLost
 }
 
@@ -128,7 +127,7 @@ func (x *exchange) copyExactly(body *origin.Response, length int64) error {
 	if err := x.copyFrom(body); err != nil || x.bytes-before == length {
 		return err
 	}
-	x.proxy.parts.Log.Warn("aborted a response", zap.String("url", x.from.host+x.r.Target), zap.Error(errWrongRange))
+	x.proxy.parts.Log.Warn("aborted a response", urlField(x.from.host, x.r.Target), zap.Error(errWrongRange))
 	return errWrongRange
 }
 

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"time"
 
@@ -63,8 +64,21 @@ func (x *exchange) logFault(err error) { x.proxy.logFault(err, x.from.host, x.r.
 
 func (p *Proxy) logFault(err error, host, target string) {
 	if why := origin.Reason(err); why != reason.ClientGone && why != reason.BadRequest && p.ctx.Err() == nil {
-		p.parts.Log.Warn("origin failed", zap.Stringer("reason", why), zap.String("url", host+target), zap.Error(err))
+		p.parts.Log.Warn("origin failed", zap.Stringer("reason", why), urlField(host, target), zap.Error(err))
 	}
+}
+
+// urlField escapes what is not ASCII, among which are line breaks and controls that zap lets through.
+func urlField(host, target string) zap.Field {
+	url := []byte(host)
+	for _, c := range []byte(target) {
+		if c > '~' {
+			url = fmt.Appendf(url, "%%%02X", c)
+		} else {
+			url = append(url, c)
+		}
+	}
+	return zap.ByteString("url", url)
 }
 
 func (x *exchange) relayInterim(status int, fields header.List) {
