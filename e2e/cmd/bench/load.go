@@ -91,7 +91,7 @@ func (g *ground) readWrk(report string) turn {
 		t.answers -= failures
 	}
 	var err error
-	t.p99, err = time.ParseDuration(g.find(report, `99%\s+(\S+)`))
+	t.p99, err = time.ParseDuration(g.find(report, `(?m)^\s+99%\s+(\S+)`))
 	g.must(err)
 	return t
 }
