@@ -11,7 +11,8 @@ const (
 	// A starting node asks up to maxGreetings silent peers every greetingInterval.
 	greetingInterval = 250 * time.Millisecond
 	maxGreetings     = 32
-	// stragglerWait is how long it waits for the others once it has matched a running peer.
+	// stragglerWait is how long it waits for the others once it has matched a running peer,
+	// and for peers that it has not met yet if all that answered are starting too.
 	stragglerWait = time.Second
 	maxAnswers    = 4096
 )
@@ -20,7 +21,7 @@ const (
 // the node has all that every live peer had; or all that one running peer had, and others
 // stay silent; or when CatchupTimeout passes with nothing new heard.
 type catchup struct {
-	deadline, greetAt time.Duration
+	deadline, greetAt, answeredAt time.Duration
 	// unmatched holds each peer's first state. Later ones could outrun the node for ever.
 	unmatched []answer
 	answered  map[string]bool
@@ -42,7 +43,7 @@ func (m *machine) noteAnswer(from string, msg message) {
 	if c.answered == nil {
 		c.answered = map[string]bool{}
 	}
-	c.answered[from] = true
+	c.answered[from], c.answeredAt = true, m.clock.elapsed()
 	c.unmatched = append(c.unmatched, answer{from, msg})
 	m.extendCatchup()
 }
@@ -74,7 +75,9 @@ func (m *machine) advanceCatchup() {
 	live := m.livePeers()
 	alone := len(live) == 0
 	silent := slices.DeleteFunc(live, func(name string) bool { return c.answered[name] })
-	heardEnough := !alone && len(silent) == 0 || c.running && now >= c.runningAt+stragglerWait
+	// Nodes that start together may meet before their joins reach one that kept running.
+	settled := c.running || now >= min(c.answeredAt+stragglerWait, c.deadline)
+	heardEnough := !alone && len(silent) == 0 && settled || c.running && now >= c.runningAt+stragglerWait
 	switch {
 	case heardEnough && len(c.unmatched) == 0:
 		m.finishCatchup()

@@ -234,6 +234,31 @@ func TestARestartedNodeServesNothingPurged(t *testing.T) {
 	}
 }
 
+func TestNodesThatRestartTogetherWaitForOneThatKeptRunning(t *testing.T) {
+	w, n := quietWorld(t, 3)
+	n[0].expect(t, 0, "origin")
+	n[0].expect(t, 1, "origin")
+	n[0].kill()
+	n[1].kill()
+	w.detect()
+	n[2].purgeAndWait(t, 0)
+
+	// The two find each other a moment before their joins reach the third.
+	n[2].side = 1
+	n[0].start()
+	n[1].start()
+	w.detect()
+	w.run(stragglerWait / 2)
+	if n[0].machine.ready() {
+		t.Error("it took the word of a peer that had been down too")
+	}
+	n[2].side = 0
+	w.detect()
+	w.await(t, stragglerWait/2, "catching up", n[0].machine.ready)
+	n[0].expect(t, 0, "origin")
+	n[0].expect(t, 1, "disk")
+}
+
 func TestANodeWhosePeersAreGoneWaitsOnlySoLong(t *testing.T) {
 	_, n := quietWorld(t, 2)
 	n[0].expect(t, 0, "origin")
