@@ -3,7 +3,9 @@ package disk
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -275,6 +277,26 @@ func (c *Cache) Close() error {
 	}
 	c.release()
 	return err
+}
+
+// Erase closes the cache and removes its files, and leaves any others in the folder. It waits
+// up to 30 seconds for a checkpoint under way.
+func (c *Cache) Erase() error {
+	f := c.folder
+	c.release()
+	select {
+	case c.saving <- struct{}{}:
+		defer func() { <-c.saving }()
+	case <-time.After(f.patience.checkpoint):
+		return errStalled
+	}
+	names, err := f.fs.ReadDir(f.dir)
+	for _, name := range slices.DeleteFunc(names, isForeign) {
+		if failure := f.fs.Remove(f.path(name)); !errors.Is(failure, fs.ErrNotExist) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return errors.Join(err, f.fs.SyncDir(f.dir))
 }
 
 // release ends the goroutines, without waiting for any that the device holds.

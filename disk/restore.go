@@ -71,6 +71,15 @@ func (f *folder) loadIndex(m manifest, x *index, t *table) error {
 	return err
 }
 
+// isForeign reports whether a cache never has a file of this name.
+func isForeign(name string) bool {
+	switch name {
+	case checkpointName, newCheckpointName, blocksName, bucketsName, oldBucketsName:
+		return false
+	}
+	return !strings.HasPrefix(name, indexPrefix)
+}
+
 // tidy removes what a crash or an engine that is now off has left.
 func (f *folder) tidy(names []string, m manifest, g geometry) {
 	for _, name := range names {

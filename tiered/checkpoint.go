@@ -26,7 +26,7 @@ func (d *diskTier) checkpointEvery(interval time.Duration, stop <-chan struct{})
 // Calls must not overlap.
 func (d *diskTier) checkpoint(stop <-chan struct{}) error {
 	// Asking for a small object costs a read: ask only if the disk has lost something.
-	stats := d.cache.Stats()
+	stats := d.cache.Load().Stats()
 	recheck := stats.Evictions+stats.Errors != d.losses
 	d.losses = stats.Evictions + stats.Errors
 
@@ -52,7 +52,7 @@ func (d *diskTier) checkpoint(stop <-chan struct{}) error {
 			}
 		}
 	}
-	return d.cache.Checkpoint()
+	return d.cache.Load().Checkpoint()
 }
 
 // flush writes all that only memory holds. What has been hit goes last, so that

@@ -20,7 +20,9 @@ import (
 
 // diskTier turns objects into the disk cache's keys and values.
 type diskTier struct {
-	cache    *disk.Cache
+	// cache is replaced only by Store.Reseal.
+	cache    atomic.Pointer[disk.Cache]
+	options  disk.Options
 	size     int64
 	maxBody  int64
 	memory   *memory
@@ -82,7 +84,7 @@ func (d *diskTier) read(hash uint64, key string) (*object.Object, uint64) {
 	r := readers.Get().(*reader)
 	defer readers.Put(r)
 	r.digest = digestOf(key)
-	value, ok := d.cache.Get(r.digest[:], r.buffer)
+	value, ok := d.cache.Load().Get(r.digest[:], r.buffer)
 	lent := r.loan
 	r.loan = nil
 	if ok {
@@ -136,7 +138,7 @@ func (d *diskTier) contains(key string) bool {
 	r := readers.Get().(*reader)
 	defer readers.Put(r)
 	r.digest = digestOf(key)
-	return d.cache.Contains(r.digest[:])
+	return d.cache.Load().Contains(r.digest[:])
 }
 
 // confirm resolves a doubtful entry: it stands, unless the disk has a newer copy.
@@ -154,7 +156,7 @@ func (d *diskTier) confirm(e *entry) bool {
 
 // Stats implements tier.
 func (d *diskTier) Stats() status.Tier {
-	s := d.cache.Stats()
+	s := d.cache.Load().Stats()
 	s.Name, s.Hits = Disk.String(), 0
 	s.Healthy = s.Healthy && !d.stalled.Load()
 	s.Errors += d.damaged.Load()

@@ -59,7 +59,7 @@ func TestAnObjectIsWrittenAgainOnlyIfTheDiskLostIt(t *testing.T) {
 			t.Errorf("%d writes of one object", writes)
 		}
 		key := digestOf(o.Key)
-		if err := n.disk.cache.Delete(key[:]); err != nil {
+		if err := n.disk.cache.Load().Delete(key[:]); err != nil {
 			t.Fatal(err)
 		}
 		n.toDisk("a")

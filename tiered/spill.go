@@ -42,7 +42,7 @@ func (d *diskTier) save(e *entry, wanted bool, now int64) bool {
 	o := e.object
 	if wanted && o != nil && o.Expires > now && !d.ledger.Check(o).Gone {
 		mark := d.mark()
-		if e.saved.Load() == mark && d.cache.Contains(w.digest[:]) {
+		if e.saved.Load() == mark && d.cache.Load().Contains(w.digest[:]) {
 			return false
 		}
 		if d.write(w, o) {
@@ -51,7 +51,7 @@ func (d *diskTier) save(e *entry, wanted bool, now int64) bool {
 		}
 	}
 	if e.saved.Load() == unsaved {
-		if d.cache.Delete(w.digest[:]) != nil {
+		if d.cache.Load().Delete(w.digest[:]) != nil {
 			d.memory.history.of(e.hash).condemn(e.fetched())
 		}
 		e.saved.Store(cleared)
@@ -68,9 +68,10 @@ func (e *entry) fetched() int64 {
 
 // write stores o under w.digest. The disk cache counts and logs its own errors.
 func (d *diskTier) write(w *valueWriter, o *object.Object) bool {
-	body := o.Body()
+	// Taken before the keys are read, so that no plain value enters a cache made for sealed ones.
+	cache, body := d.cache.Load(), o.Body()
 	env := envelope{ledger: d.ledger.ID(), sealKey: d.ring.Primary()}
-	err := d.cache.Put(w.digest[:], w.encode(d.ring, env, o, body.Bytes)...)
+	err := cache.Put(w.digest[:], w.encode(d.ring, env, o, body.Bytes)...)
 	runtime.KeepAlive(body)
 	clear(w.parts[:])
 	if d.stalled.Load() {

@@ -127,15 +127,18 @@ func Open(opts Options) (*Store, error) {
 
 func (s *Store) openDisk(opts Options) error {
 	cfg := opts.Config.Disk
-	cache, err := disk.Open(disk.Options{FS: opts.FS, Dir: filepath.Join(opts.Config.DataDir, "cache"), Config: cfg, Log: s.log})
+	options := disk.Options{FS: opts.FS, Dir: filepath.Join(opts.Config.DataDir, "cache"), Config: cfg, Log: s.log}
+	cache, err := disk.Open(options)
 	if err != nil {
 		return err
 	}
 	workers := max(cfg.Workers, 1)
 	s.disk = &diskTier{
-		cache: cache, size: int64(cfg.Size), maxBody: maxBody(cfg, cache), memory: s.memory, ledger: s.ledger, ring: opts.Ring,
+		options: options, size: int64(cfg.Size), maxBody: maxBody(cfg, cache), memory: s.memory, ledger: s.ledger, ring: opts.Ring,
 		caughtUp: s.caughtUp, log: s.log, streams: make(chan struct{}, workers),
 	}
+	s.disk.cache.Store(cache)
+	s.Reseal()
 	s.tiers[Disk] = s.disk
 	for range workers {
 		s.background.Go(s.disk.work)
@@ -160,7 +163,7 @@ func (s *Store) shutDown() (err error) {
 	s.background.Wait()
 	if s.disk != nil {
 		s.disk.flush()
-		err = s.disk.cache.Close()
+		err = s.disk.cache.Load().Close()
 	}
 	s.unguard()
 	s.memory.close()

@@ -66,6 +66,48 @@ func TestWithKeysNothingIsReadableInAnyFile(t *testing.T) {
 	}
 }
 
+func TestAFirstKeyErasesWhatWasStoredWithout(t *testing.T) {
+	setKeys := func(n *node, keys ...[]byte) {
+		if err := n.keys.SetKeys(keys); err != nil {
+			n.t.Fatal(err)
+		}
+		n.Reseal()
+	}
+	key := bytes.Repeat([]byte{1}, seal.KeySize)
+	for name, encrypt := range map[string]func(*node){
+		"running":    func(n *node) { setKeys(n, key) },
+		"restarting": func(n *node) { n.keys = ring(n.t, 1); n.restart() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			// It begins with a key, which must not vouch for the time without one.
+			n := start(t, mib, 4*mib, sealedBy(1))
+			setKeys(n)
+			foreign, err := n.fs.OpenFile("/data/cache/notes.txt", os.O_WRONLY|os.O_CREATE)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer foreign.Close()
+			if _, err := foreign.WriteAt([]byte("the operator's own"), 0); err != nil {
+				t.Fatal(err)
+			}
+			n.put("secret-small", 100)
+			n.put("secret-large", 8*kib)
+			n.restart()
+			if !bytes.Contains(n.contents(), []byte("secret-large")) {
+				t.Fatal("there is nothing to erase")
+			}
+
+			encrypt(n)
+			if all := n.contents(); bytes.Contains(all, []byte("secret-")) || !bytes.Contains(all, []byte("the operator's own")) {
+				t.Error("the wrong files were erased")
+			}
+			later := n.put("later", 8*kib)
+			n.restart()
+			n.expect("later", "disk", later)
+		})
+	}
+}
+
 func TestKeysRotateWithoutLosingWhatIsInUse(t *testing.T) {
 	n := start(t, mib, 8*mib, sealedBy(1))
 	read, resident := n.put("read", 8*kib), n.put("resident", 100)
@@ -95,7 +137,7 @@ func TestAValueServesOnlyItsOwnKeyAndSeal(t *testing.T) {
 	plant := func(n *node, under string, sealedWith *seal.Ring, o *object.Object) {
 		w := valueWriter{digest: digestOf(o.Key)}
 		parts, key := w.encode(sealedWith, envelope{ledger: n.ledger.ID()}, o, o.Body().Bytes), digestOf(keyOf(under))
-		if err := n.disk.cache.Put(key[:], parts...); err != nil {
+		if err := n.disk.cache.Load().Put(key[:], parts...); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -321,8 +321,8 @@ func (l *Ledger) addOwn(body []byte) error {
 	return err
 }
 
-// Notes are facts about the ledger's past that package replica keeps with it. Those of a
-// ledger that was lost are lost too.
+// Notes are facts about a node's past that are kept with its ledger. Those of a ledger that
+// was lost are lost too.
 type Notes uint8
 
 const (
@@ -331,6 +331,8 @@ const (
 	Established Notes = 1 << iota
 	// HadPeers means that the node was last run in a cluster.
 	HadPeers
+	// DiskSealed means that nothing in the disk tier's files was written without a key.
+	DiskSealed
 )
 
 // Noted reports whether the note is set.

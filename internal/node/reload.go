@@ -83,6 +83,7 @@ func (n *Node) rotateKeys(keys [][]byte) error {
 	if err := n.ring.SetKeys(keys); err != nil {
 		return err
 	}
+	n.store.Reseal()
 	if n.pool != nil {
 		n.pool.Reseal()
 	}
