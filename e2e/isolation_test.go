@@ -205,6 +205,30 @@ func TestWaitersDoNotInheritAFailureThatLeadersProvoke(t *testing.T) {
 	}
 }
 
+func TestALeaderThatReadsNothingDoesNotHoldUpItsFetch(t *testing.T) {
+	t.Parallel()
+	origin, gate := harness.NewOrigin(t), harness.NewGate(t)
+	origin.Handle("/page", gate.Before(func(w http.ResponseWriter, r *http.Request) {
+		// More than the kernel will take for the leader.
+		w.Header().Set("Link", filler(500<<10))
+		for range 16 {
+			w.WriteHeader(http.StatusEarlyHints)
+		}
+		w.Header().Del("Link")
+		harness.Respond(200, "page")(w, r)
+	}))
+	node := harness.Start(t, origin)
+	leader := node.Dial().Send(harness.RawGet("/page"))
+	gate.WaitArrivals(1)
+	follower := node.GatherGets(1, "/page")
+	gate.Open()
+	follower()[0].WantBody("page")
+	for range 16 {
+		leader.Response("GET").WantStatus(103)
+	}
+	leader.Response("GET").Stored().WantBody("page")
+}
+
 func TestEarlyHintsDoNotGarbleAContinue(t *testing.T) {
 	t.Parallel()
 	node := harness.Start(t, nil, harness.Set("origin", "http://"+harness.Listen(t, func(conn *harness.Conn) {

@@ -140,3 +140,20 @@ func TestABreakShowsAtOnceWhileAnUploadIsOpen(t *testing.T) {
 		t.Error("the start of the response was lost")
 	}
 }
+
+func TestASlowRefreshOutlivesAClientThatNeedsOnlyItsHead(t *testing.T) {
+	t.Parallel()
+	harness.EachProtocol(t, func(t *testing.T, origin *harness.Origin, node *harness.Node) {
+		gate := harness.NewGate(t)
+		node.Get("/page").Stored()
+		origin.Handle("/page", func(w http.ResponseWriter, r *http.Request) {
+			// Long enough for the node to start watching its client.
+			time.Sleep(400 * time.Millisecond)
+			gate.Midway("new body", `ETag: "new"`)(w, r)
+		})
+		node.Get("/page", "Cache-Control: no-cache", `If-None-Match: "new"`).WantStatus(304)
+		gate.Open()
+		waitUntilIdle(t, node)
+		harness.Eventually(t, "the new body is stored", func() bool { return node.Get("/page").Hit().Body == "new body" })
+	})
+}

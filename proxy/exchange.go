@@ -35,6 +35,8 @@ type exchange struct {
 	key []byte
 	// own holds fields of the origin's that are for this client alone.
 	own []byte
+	// interimSent, unless nil, is closed once the interim responses so far are out.
+	interimSent chan struct{}
 
 	fields               header.List
 	variantKey, pieceKey []byte
@@ -92,6 +94,7 @@ const statusClientGone = 499
 
 func (x *exchange) end() {
 	if x.status == 0 {
+		x.awaitInterim()
 		x.status, x.reason = statusClientGone, reason.ClientGone
 		x.w.Abort()
 	}

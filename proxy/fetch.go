@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"time"
@@ -21,30 +20,19 @@ import (
 type reply struct {
 	policy.Response
 	body *origin.Response
-	// leash is nil if the exchange with the origin does not depend on the client.
-	leash *leash
-}
-
-// leash ends an exchange with the origin when the client leaves, until it is let go.
-type leash struct{ client wire.Responder }
-
-func (l *leash) context() context.Context {
-	if l.client == nil {
-		return context.Background()
-	}
-	return l.client.Context()
+	// leashed means that the exchange with the origin ends when the client leaves.
+	leashed bool
 }
 
 // send makes a request of the origin. If leashed, it ends when the client leaves.
 func (x *exchange) send(request *origin.Request, leashed bool) (reply, error) {
-	var r reply
+	r := reply{leashed: leashed}
 	request.Host, request.Header = x.from.host, x.addForwarding(request.Header)
 	if x.w != nil && x.status == 0 {
 		request.Interim = x.interim
 	}
 	if leashed {
-		r.leash = &leash{x.w}
-		request.Context = r.leash.context
+		request.Context = x.w.Context
 	}
 	x.proxy.counters.fetches.Add(1)
 	sent := time.Now().UnixNano()
@@ -81,10 +69,28 @@ func urlField(host, target string) zap.Field {
 	return zap.ByteString("url", url)
 }
 
+// relayInterim does not wait for the client, which must not hold up a fetch that others share.
 func (x *exchange) relayInterim(status int, fields header.List) {
 	// Terrace has answered Expect itself.
-	if status != http.StatusContinue {
-		x.w.Interim(status, fields.AppendTo(x.head[:0]))
+	if status == http.StatusContinue {
+		return
+	}
+	w, head, earlier, sent := x.w, fields.AppendTo(nil), x.interimSent, make(chan struct{})
+	x.interimSent = sent
+	go func() {
+		defer close(sent)
+		if earlier != nil {
+			<-earlier
+		}
+		w.Interim(status, head)
+	}()
+}
+
+// awaitInterim must come before anything else is sent to the client.
+func (x *exchange) awaitInterim() {
+	if x.interimSent != nil {
+		<-x.interimSent
+		x.interimSent = nil
 	}
 }
 
@@ -182,9 +188,7 @@ func (x *exchange) admit(f *flight, r reply, old *object.Object) {
 	o.Advance(f.stamp)
 	x.own = x.plan.AppendOwnFields(x.own, r.Response)
 	x.accept(o)
-	if r.leash != nil {
-		r.leash.client = nil
-	}
+	r.body.Unleash()
 	if o.Size > int64(x.Config.Memcached.MaxObject) {
 		f.dropLease()
 	}
@@ -210,11 +214,13 @@ func (x *exchange) accept(o *object.Object) {
 	}
 }
 
-// put stores a whole response, unless a purge has overtaken it.
-func (p *Proxy) put(o *object.Object) {
-	if !p.parts.Ledger.Check(o).Gone {
-		p.parts.Store.Put(o)
+// put stores a whole response. It reports false if a purge has overtaken it.
+func (p *Proxy) put(o *object.Object) bool {
+	if p.parts.Ledger.Check(o).Gone {
+		return false
 	}
+	p.parts.Store.Put(o)
+	return true
 }
 
 // decline ends a flight whose response is not stored.

@@ -90,7 +90,7 @@ func (x *exchange) relay(r reply) {
 		x.fail(reason.OriginInvalid, nil)
 		return
 	}
-	if r.leash == nil && (r.body.Length == wire.Unknown || r.body.Length > object.ChunkSize) {
+	if !r.leashed && (r.body.Length == wire.Unknown || r.body.Length > object.ChunkSize) {
 		// It was fetched for many, but is this client's alone now, and may last long.
 		defer context.AfterFunc(x.w.Context(), r.body.Interrupt)()
 	}

@@ -149,6 +149,7 @@ func (x *exchange) answer(status int, fields header.List, body []byte) {
 // start begins the response with a head that was built in x.head.
 func (x *exchange) start(status int, head []byte, length int64) {
 	x.status, x.head = status, x.appendOwnLines(append(head, x.own...))
+	x.awaitInterim()
 	x.w.Start(status, x.head, length)
 }
 

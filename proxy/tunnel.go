@@ -39,6 +39,7 @@ func (x *exchange) upgrade() string {
 func (x *exchange) tunnel(r reply) {
 	upstream := r.body.Tunnel()
 	x.head = x.appendOwnLines(header.Append(x.plan.AppendPassHead(x.head[:0], r.Response), "Connection", "Upgrade"))
+	x.awaitInterim()
 	client, err := x.w.Switch(x.head)
 	if err != nil {
 		_ = upstream.Close()

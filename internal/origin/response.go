@@ -65,6 +65,12 @@ func (r *Response) Trailer() header.List { return r.decoder.trailer }
 // Interrupt makes a Read that waits, now or later, fail. Any goroutine may call it, even after Close.
 func (r *Response) Interrupt() { r.abort(errInterrupted) }
 
+// Unleash makes the rest of the exchange independent of the request's Context.
+func (r *Response) Unleash() {
+	r.unwatch()
+	r.newContext = nil
+}
+
 // Close ends the exchange. The connection is reused if the whole body had arrived.
 func (r *Response) Close() {
 	if r.buffer == nil {

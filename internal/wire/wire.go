@@ -56,7 +56,7 @@ type Responder interface {
 	// Context ends when the client leaves. Only requests that wait should ask
 	// for it, since watching a connection has a cost.
 	Context() context.Context
-	// Interim sends a 1xx response.
+	// Interim sends a 1xx response. It may run on another goroutine, beside no method but Context.
 	Interim(status int, head []byte)
 	// Start begins the final response. The length is the body's, or for HEAD
 	// what it would be, or Unknown. Nothing need be sent before a Flush.
