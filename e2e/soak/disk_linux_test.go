@@ -29,7 +29,7 @@ func limitedDisk(t testing.TB, n *harness.Node) disk {
 			t.Fatalf("limiting the files of %s: %v", n.Name, err)
 		}
 	}
-	return disk{"file size limit", func() { limit(0) }, func() { limit(usual.Cur) }}
+	return disk{"file size limit", unix.EFBIG.Error(), func() { limit(0) }, func() { limit(usual.Cur) }}
 }
 
 // smallVolume mounts a tmpfs, if this process may, and returns a data_dir on it.
@@ -70,5 +70,5 @@ func smallVolume(t testing.TB) (dataDir string, d disk, ok bool) {
 			t.Fatal(err)
 		}
 	}
-	return filepath.Join(top, "data"), disk{"tmpfs", fill, free}, true
+	return filepath.Join(top, "data"), disk{"tmpfs", unix.ENOSPC.Error(), fill, free}, true
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/terrace-cache/terrace/e2e/harness"
@@ -122,7 +123,7 @@ func (w *world) inject(kind string, r *rand.Rand) *fault {
 	case kill:
 		return w.stopNode(mortal, (*harness.Node).Kill)
 	case restart:
-		return w.stopNode(mortal, (*harness.Node).Stop)
+		return w.stopNode(mortal, w.terminate)
 	case freeze:
 		return w.isolate(anyNode, frozen, func(n *harness.Node) { n.Freeze() }, func(n *harness.Node) { n.Thaw() })
 	case partition:
@@ -165,6 +166,19 @@ func (w *world) stopNode(node int, stop func(*harness.Node)) *fault {
 	}}
 }
 
+// terminate stops a node gracefully. Only a full disk, which keeps it from saving what it has, excuses a failure.
+func (w *world) terminate(n *harness.Node) {
+	if n != w.starved {
+		n.Stop()
+		return
+	}
+	n.Signal(syscall.SIGTERM)
+	if n.Wait() != 0 {
+		n.WantExit(1, w.disks[slices.Index(w.cluster.Nodes, n)].complaint)
+	}
+	n.Kill() // It has ended, and this keeps its ports for it.
+}
+
 // barredSince returns a test of whether a hard purge has bound a node on that ground since the call.
 func (w *world) barredSince(node int, why ground) func() bool {
 	since := w.checker.site.clock.Load()
@@ -196,11 +210,12 @@ func (w *world) fillDisk(node int) *fault {
 	}
 	apply := func(change func()) {
 		if change(); !fillsLive {
-			w.stopNode(node, (*harness.Node).Stop).heal()
+			w.stopNode(node, w.terminate).heal()
 		}
 	}
 	before, process := writeErrors(), n.Process
 	apply(d.fill)
+	w.starved = n
 	return &fault{
 		where: fmt.Sprintf("%s (%s)", n.Name, d.means),
 		felt: func() bool {
@@ -210,13 +225,18 @@ func (w *world) fillDisk(node int) *fault {
 			d.fill() // A deleted file makes room, and a new process has no limit.
 			return writeErrors() > before
 		},
-		heal: func() { apply(d.free) },
+		heal: func() {
+			apply(d.free)
+			w.starved = nil
+		},
 	}
 }
 
 // disk is a way to leave a node no room for its data.
 type disk struct {
-	means      string
+	means string
+	// complaint is the error that a write then gets.
+	complaint  string
 	fill, free func()
 }
 

@@ -67,7 +67,9 @@ func (c *checker) judge(q request, t ticket, r *harness.Response) {
 		c.tally.add("client: left")
 	case r.Err == nil && r.Status < http.StatusInternalServerError:
 		c.countAnswer(q, t, r)
-	case t.condition >= frozen || now.changes != t.changes || t.originChanges%2 == 1 || now.originChanges != t.originChanges:
+	case t.condition >= changing || now.life != t.life:
+		c.tally.add(failedByStop)
+	case t.condition == frozen || now.changes != t.changes || t.originChanges%2 == 1 || now.originChanges != t.originChanges:
 		c.tally.add(failedInOutage)
 	case q.page.flaky:
 		c.tally.add(failedByOrigin)

@@ -28,12 +28,12 @@ const (
 // series is measurements in bytes, at even steps through a run.
 type series []int64
 
-// rise returns how far the lowest of the last quarter lies above the median of
-// the second. The first is for warming up, and a leak lifts even the lowest.
+// rise returns how far the lowest of the last quarter lies above the lower quartile
+// of the second. The first is for warming up, and a leak lifts even the lowest.
 func (s series) rise() int64 {
 	quarter := max(len(s)/4, 1)
 	early := slices.Sorted(slices.Values(s[quarter : 2*quarter]))
-	return slices.Min(s[len(s)-quarter:]) - early[len(early)/2]
+	return slices.Min(s[len(s)-quarter:]) - early[len(early)/4]
 }
 
 func (s series) String() string {
@@ -47,7 +47,7 @@ func (s series) String() string {
 // memoryUse is one node's, under load.
 type memoryUse struct{ heap, resident series }
 
-const leastSamples = 8
+const leastSamples, mostSamples = 8, 120
 
 func (m *memoryUse) sample(t testing.TB, n *harness.Node) {
 	// The profile ends with the runtime's figures, taken just after a collection. It takes two to empty the pools.

@@ -59,17 +59,28 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !out.begin(random) {
 		return
 	}
-	body := o.site.body(l, 0, p.size)
+	body := io.NewSectionReader(bodyOf{o.site, l}, 0, int64(p.size))
 	describe(w.Header(), p, l)
 	if p.gzipped && strings.Contains(r.Header.Get("Accept-Encoding"), "gzip") {
-		body = gzipped(body)
+		packed := gzipped(o.site.body(l, 0, p.size))
+		body = io.NewSectionReader(bytes.NewReader(packed), 0, int64(len(packed)))
 		w.Header().Set("Content-Encoding", "gzip")
 		if p.hasETag {
 			w.Header().Set("ETag", `"gzip-`+l.name()+`"`)
 		}
 	}
-	out.breakAt = random.IntN(len(body) + 1)
-	http.ServeContent(out, r, "", time.Time{}, bytes.NewReader(body))
+	out.breakAt = random.IntN(int(body.Size()) + 1)
+	http.ServeContent(out, r, "", time.Time{}, body)
+}
+
+// bodyOf makes a body as it is read.
+type bodyOf struct {
+	site  *site
+	label label
+}
+
+func (b bodyOf) ReadAt(p []byte, offset int64) (int, error) {
+	return copy(p, b.site.body(b.label, int(offset), int(offset)+len(p))), nil
 }
 
 // upload is the label of what a user posts to a page.

@@ -19,7 +19,7 @@ import (
 )
 
 // goBetween passes requests on to a server, and lets tamper have each whole, plain answer to a GET.
-func goBetween(t *testing.T, to string, tamper func(r *http.Response, body []byte) []byte) http.Handler {
+func goBetween(t *testing.T, to string, tamper func(body []byte) []byte) http.Handler {
 	server, err := url.Parse(to)
 	if err != nil {
 		t.Fatal(err)
@@ -38,7 +38,7 @@ func goBetween(t *testing.T, to string, tamper func(r *http.Response, body []byt
 			}
 			defer r.Body.Close()
 			body, err := io.ReadAll(r.Body)
-			body = tamper(r, body)
+			body = tamper(body)
 			r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
 			r.Header.Set("Content-Length", strconv.Itoa(len(body)))
 			return err
@@ -49,7 +49,7 @@ func goBetween(t *testing.T, to string, tamper func(r *http.Response, body []byt
 // swallowPurges confirms purges, and passes on all else.
 func swallowPurges(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Method == "PURGE" {
+		if r.Method == "PURGE" || r.URL.Path == "/v1/purge" {
 			_, _ = io.WriteString(w, `{"status": "ok", "nodes": 1, "confirmed": 1, "pending": []}`)
 			return
 		}
@@ -61,36 +61,42 @@ func swallowPurges(next http.Handler) http.Handler {
 func TestPlantedFaultsAreCaught(t *testing.T) {
 	var mu sync.Mutex
 	var previous []byte
-	swap := func(_ *http.Response, body []byte) []byte {
+	swap := func(body []byte) []byte {
 		mu.Lock()
 		defer mu.Unlock()
 		body, previous = previous, body
 		return body
 	}
-	halve := func(_ *http.Response, body []byte) []byte { return body[:len(body)/2] }
+	halve := func(body []byte) []byte { return body[:len(body)/2] }
 
 	for name, plant := range map[string]struct {
 		want     offence
-		tamper   func(*http.Response, []byte) []byte
+		privacy  privacy
+		tamper   func(body []byte) []byte
 		swallows bool
 		setting  string
 	}{
 		"swallowed purges": {want: servedPurged, swallows: true},
 		"swapped bodies":   {want: wrongBody, tamper: swap},
 		"halved bodies":    {want: partialBody, tamper: halve},
-		"stored cookies":   {want: sharedPrivate, setting: `cache.set_cookie = "store"`},
+		"stored cookies":   {want: sharedPrivate, privacy: setsCookie, setting: `cache.set_cookie = "store"`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := newChecker(newSite(1), "edge")
-			node := harness.Start(t, startOrigin(t, 1, c), plant.setting, `upstream = { response_timeout = "2s", stall_timeout = "2s" }`)
-			handler := goBetween(t, node.URL, plant.tamper)
-			if plant.swallows {
-				handler = swallowPurges(handler)
+			for _, p := range c.site.pages {
+				p.size, p.flaky, p.privacy = min(p.size, blockSize), false, plant.privacy
 			}
-			front := httptest.NewServer(handler)
-			t.Cleanup(front.Close)
-			startLoad(t, 1, c, []target{newTarget(t, front.URL, node.Admin.URL)})
+			node := harness.Start(t, startOrigin(t, 1, c), plant.setting)
+			front := func(handler http.Handler) string {
+				if plant.swallows {
+					handler = swallowPurges(handler)
+				}
+				server := httptest.NewServer(handler)
+				t.Cleanup(server.Close)
+				return server.URL
+			}
+			startLoad(t, 1, c, []target{newTarget(t, front(goBetween(t, node.URL, plant.tamper)), front(goBetween(t, node.Admin.URL, nil)))})
 			harness.Within(t, 3*harness.Patience, "the checker reports: "+string(plant.want), func() bool {
 				kinds, _ := c.found()
 				return slices.Contains(kinds, plant.want)

@@ -146,7 +146,7 @@ func TestCheckerTellsRightFromWrong(t *testing.T) {
 
 func TestClimbingMemoryIsCaught(t *testing.T) {
 	climb := func(base, step int64) (s series) {
-		for i := range int64(memorySamples) {
+		for i := range int64(24) {
 			s = append(s, base+i*step+i%3*5*mib) // with a collector's sawtooth
 		}
 		return s

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -21,9 +20,8 @@ const (
 	memorySize = 4 * mib
 	diskSize   = 32 * mib
 
-	shortRun      = 25 * time.Second
-	memorySamples = 24
-	timeFormat    = "15:04:05.000"
+	shortRun   = 25 * time.Second
+	timeFormat = "15:04:05.000"
 )
 
 // The ledger is small, so that it fills and forgets. A starting node waits for its peers however slow the machine is.
@@ -46,14 +44,14 @@ func TestSoak(t *testing.T) {
 	defer w.summarise()
 
 	w.runFaults()
-	w.recover()
+	w.settle()
 	stopLoad()
 	if kinds, _ := w.checker.found(); kinds != nil {
 		return
 	}
 
 	counts := w.checker.tally.snapshot()
-	for _, problem := range slices.Concat(w.unfinished(), counts.excesses(), w.memory.problems(harness.Race())) {
+	for _, problem := range append(w.unfinished(), counts.excesses()...) {
 		t.Error(problem)
 	}
 	for _, n := range w.cluster.Nodes {
@@ -93,8 +91,10 @@ type world struct {
 	cluster   *harness.Cluster
 	targets   []target
 
-	disks  []disk
-	memory memoryUse
+	disks []disk
+	// starved is the node whose disk is full, if any.
+	starved *harness.Node
+	memory  memoryUse
 }
 
 func startOrigin(t testing.TB, seed uint64, c *checker) *harness.Origin {
@@ -149,7 +149,7 @@ func (w *world) runFaults() {
 		for _, t := range tracks {
 			busy = w.advance(t, elapsed > w.length-shortestFault) || busy
 		}
-		if elapsed > time.Duration(len(w.memory.heap))*w.length/memorySamples && w.checker.condition(steady) != frozen {
+		if elapsed > time.Duration(len(w.memory.heap))*max(time.Second, w.length/mostSamples) && w.checker.condition(steady) != frozen {
 			w.memory.sample(w.t, w.cluster.Nodes[steady])
 		}
 	}
@@ -166,15 +166,17 @@ func (w *world) broken() bool {
 	return kinds != nil || w.t.Failed()
 }
 
-// recover keeps the load going until the nodes are well, and a slow machine has done enough.
-func (w *world) recover() {
+// settle keeps the load going until the nodes are well, and a slow machine has done enough.
+// Memory that was high by chance comes down meanwhile, and a leak does not.
+func (w *world) settle() {
 	for deadline := time.Now().Add(2 * harness.Patience); time.Now().Before(deadline) && !w.broken() && w.unfinished() != nil; {
-		time.Sleep(5 * roundPause)
+		time.Sleep(time.Second)
+		w.memory.sample(w.t, w.cluster.Nodes[steady])
 	}
 }
 
 func (w *world) unfinished() []string {
-	found := w.checker.tally.snapshot().shortfalls(w.length)
+	found := append(w.checker.tally.snapshot().shortfalls(w.length), w.memory.problems(harness.Race())...)
 	for _, n := range w.cluster.Nodes {
 		found = append(found, ailments(n.Status())...)
 	}

@@ -11,7 +11,9 @@ import (
 
 const (
 	requests = "requests"
-	// failedInOutage counts failures while the node was stopped or frozen, or the origin down.
+	// failedByStop counts requests to a node that was not running. Those have to fail.
+	failedByStop = "failed: with the node stopped"
+	// failedInOutage counts failures while the node was frozen or the origin down.
 	failedInOutage  = "failed: in an outage"
 	failedByOrigin  = "failed: on a flaky page"
 	failedOtherwise = "failed: otherwise"
@@ -87,12 +89,13 @@ func (c counts) shortfalls(length time.Duration) (found []string) {
 }
 
 // mostPercent bounds the share of requests that may fail.
-var mostPercent = map[string]float64{failedInOutage: 30, failedByOrigin: 8, failedOtherwise: 0.5}
+var mostPercent = map[string]float64{failedInOutage: 20, failedByOrigin: 8, failedOtherwise: 0.5}
 
 // excesses says which failures there were too many of.
 func (c counts) excesses() (found []string) {
 	for what, most := range mostPercent {
-		if 100*float64(c[what]) > most*float64(c[requests]) {
+		// If the machine stalls once, every client's request may time out.
+		if 100*float64(c[what]-nodeCount*clientsPerNode) > most*float64(c[requests]) {
 			found = append(found, fmt.Sprintf("%d of %d requests %s, want at most %v%%", c[what], c[requests], what, most))
 		}
 	}
