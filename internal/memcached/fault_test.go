@@ -139,6 +139,20 @@ func TestGarbageIsAMissUntilItEnds(t *testing.T) {
 	}
 }
 
+// A firewall that has forgotten a connection drops its packets, and lets new ones through.
+func TestDeadIdleConnectionsDoNotDelayTheReturn(t *testing.T) {
+	n := newNode(t, impatient(oneServer(t)))
+	eventually(t, "the tier works", n.works)
+	s, void := n.pool.pick(""), mock(t, ignore)
+	for range maxExchanges {
+		l, err := dial(void, time.Now().Add(patience))
+		check(t, err)
+		s.keep(l)
+	}
+	eventually(t, "the server counts as down", func() bool { return n.read("k") == miss && !n.Stats().Healthy })
+	eventually(t, "the tier works", n.works)
+}
+
 func TestLyingLengthAllocatesNothing(t *testing.T) {
 	n := newNode(t, settings(mock(t, say("VALUE k 0 1 1\r\nx\r\nVALUE k 0 1000000000 1\r\n"))))
 	var before, after runtime.MemStats

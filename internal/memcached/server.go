@@ -63,6 +63,8 @@ func newServer(address string, timeout time.Duration, faults *atomic.Uint64, log
 		OnStateChange: func(_ string, from, to gobreaker.State) {
 			s.down.Store(to != gobreaker.StateClosed)
 			if from == gobreaker.StateClosed {
+				// They may all be dead, and each would use up one retry.
+				s.dropIdle()
 				log.Warn("memcached server is down", zap.String("server", address), zap.Error(*s.lastFault.Load()))
 			} else if to == gobreaker.StateClosed {
 				log.Info("memcached server is back", zap.String("server", address))
@@ -195,11 +197,18 @@ func (s *server) keep(l *link) bool {
 
 func (s *server) close() {
 	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.dropIdle()
+}
+
+func (s *server) dropIdle() {
+	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, l := range s.idle {
 		l.conn.Close()
 	}
-	s.idle, s.closed = nil, true
+	s.idle = nil
 }
 
 // probe asks for a key to feed the breaker, then for the usage. Proxies in
