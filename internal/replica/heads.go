@@ -226,8 +226,10 @@ func (h *heads) exportStamp(address string, stamp uint64, fetched int64) ([]byte
 	h.mu.Lock()
 	var epoch uint64
 	if s := h.find(address); h.usable(s) {
-		// A clock that is set back must not stop all writes until it has caught up.
-		if s.since = min(s.since, h.clock.wall()); fetched >= s.since {
+		// A clock that is set back must not stop all writes until it has caught up, nor
+		// make a fetch from before the epoch look later.
+		now := h.clock.wall()
+		if s.since = min(s.since, now); s.since <= fetched && fetched <= now {
 			epoch = s.epoch
 		}
 	}

@@ -322,6 +322,22 @@ func TestAFetchFromBeforeAnEpochIsNotShared(t *testing.T) {
 	}
 }
 
+func TestAClockSetBackSharesNoFetchFromBeforeAnEpoch(t *testing.T) {
+	w, n := quietWorld(t, 1)
+	shares := func(fetched int64) bool {
+		_, ok := n[0].machine.heads.exportStamp(w.servers[0].address, 0, fetched)
+		return ok
+	}
+	early := n[0].wall() - int64(time.Minute)
+	n[0].skew -= int64(time.Hour)
+	if shares(early) {
+		t.Error("the fetch came to look later than the epoch")
+	}
+	if !shares(n[0].wall()) {
+		t.Error("a new fetch is not shared")
+	}
+}
+
 func TestALostHeadRevivesNothing(t *testing.T) {
 	w, n := quietWorld(t, 2, unjoined)
 	n[0].expect(t, 0, "origin")
