@@ -25,6 +25,9 @@ func (n *Node) Reload(cfg *config.Config) error {
 	if err := Check(next); err != nil {
 		return err
 	}
+	if n.cluster != nil && len(next.Cluster.Keys) == 0 && len(n.settings.Load().Config.Cluster.Keys) > 0 {
+		return errors.New("cluster.keys: turning encryption off needs a restart")
+	}
 	if err := n.access.Reload(next.Log); err != nil {
 		return err
 	}
