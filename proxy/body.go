@@ -65,11 +65,12 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			return x.resume(o, r == nil, from, to)
 		}
 		start := index * object.ChunkSize
-		reached, err := x.sendChunk(chunk, from-start, min(chunk.Size, to-start))
+		reached, err := x.sendPiece(chunk, from-start, min(chunk.Size, to-start))
 		// The next round finds a lost chunk missing.
 		if err != nil && !errors.Is(err, errChunkLost) {
 			return err
 		}
+		chunk.Release()
 		from = start + reached
 	}
 	return nil
