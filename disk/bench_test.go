@@ -102,7 +102,7 @@ func BenchmarkFirstHitAfterRestart(b *testing.B) {
 	for b.Loop() {
 		c, err := Open(o)
 		must(b, err)
-		_, ok := c.Get(cheapKey(&k, rand.IntN(count)), alignedBytes)
+		_, ok := c.Get(cheapKey(&k, rand.IntN(count)), vfs.Aligned)
 		if objects := c.Stats().Objects; !ok || objects != count {
 			b.Fatalf("hit: %v, with %d objects", ok, objects)
 		}

@@ -7,6 +7,8 @@ import (
 	"sync"
 
 	"github.com/zeebo/xxh3"
+
+	"github.com/terrace-cache/terrace/internal/vfs"
 )
 
 const (
@@ -64,7 +66,7 @@ func newBigHash(d *device, t *table, seed uint64, maxSmall int) *bigHash {
 		s.init()
 		s.queued.L = &s.Mutex
 		s.queue = make([]change, clamp(queueBytes/(maxSmall+maxKey), 1, queueLength))
-		s.image = alignedBytes(int(t.bucketSize))
+		s.image = vfs.Aligned(int(t.bucketSize))
 		for bucket := s.first; bucket < t.buckets; bucket += stripeCount {
 			s.objects += t.summary(bucket).count()
 			s.bytes += t.summary(bucket).length()
@@ -222,7 +224,7 @@ func (h *bigHash) load(bucket int64, image []byte) []byte {
 
 // writeLoop applies the queued changes, in order.
 func (s *stripe) writeLoop() {
-	old, next := alignedBytes(int(s.bucketSize)), make(summary, s.summarySize())
+	old, next := vfs.Aligned(int(s.bucketSize)), make(summary, s.summarySize())
 	s.Lock()
 	defer s.Unlock()
 	for !s.closed {

@@ -59,7 +59,7 @@ func newBlockCache(d *device, layout ringLayout, x *index, seed uint64, head int
 	b.sealed.L, b.crowded.L = &b.Mutex, &b.Mutex
 	b.startAt(head)
 	for range writeBuffers {
-		b.spare = append(b.spare, alignedBytes(int(b.maxRecord))[:0])
+		b.spare = append(b.spare, vfs.Aligned(int(b.maxRecord))[:0])
 	}
 	return b
 }

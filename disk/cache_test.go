@@ -32,7 +32,7 @@ func TestValuesOfEverySizeComeBack(t *testing.T) {
 			check := func() {
 				t.Helper()
 				for n, size := range sizes {
-					got, ok := c.Get(key(n), alignedBytes)
+					got, ok := c.Get(key(n), vfs.Aligned)
 					if !ok || !bytes.Equal(got, noise[n:][:size]) || !c.Contains(key(n)) {
 						t.Fatalf("a value of %d bytes came back as %d, %v", size, len(got), ok)
 					}

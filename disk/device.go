@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
-	"unsafe"
 
 	"go.uber.org/zap"
 
@@ -146,7 +145,7 @@ func (d *device) openWith(flag int) (vfs.File, error) {
 
 // prepare gives the file a header if it lacks one, and cuts off what lies beyond its size.
 func (d *device) prepare(file vfs.File) error {
-	page := alignedBytes(dataOffset)
+	page := vfs.Aligned(dataOffset)
 	size, err := file.Size()
 	if err != nil {
 		return err
@@ -241,19 +240,12 @@ func (d *device) close() {
 	}
 }
 
-// alignedBytes returns n bytes that suit direct I/O.
-func alignedBytes(n int) []byte {
-	b := make([]byte, n+vfs.DirectAlignment)
-	skip := int(-uintptr(unsafe.Pointer(unsafe.SliceData(b))) % vfs.DirectAlignment)
-	return b[skip : skip+n : skip+n]
-}
-
 // A scratch lends the same aligned memory again and again.
 type scratch struct{ data []byte }
 
 func (s *scratch) bytes(n int) []byte {
 	if n > len(s.data) {
-		s.data = alignedBytes(n)
+		s.data = vfs.Aligned(n)
 	}
 	return s.data[:n]
 }

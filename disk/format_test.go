@@ -34,7 +34,7 @@ func withFiles(t testing.TB, all map[string][]byte) Options {
 func TestVersion1Opens(t *testing.T) {
 	c := start(t, withFiles(t, files(t, fixtureOptions)))
 	for k, want := range fixtureValues {
-		if got, ok := c.Get([]byte(k), alignedBytes); !ok || !bytes.Equal(got, want) {
+		if got, ok := c.Get([]byte(k), vfs.Aligned); !ok || !bytes.Equal(got, want) {
 			t.Errorf("%s is %q, %v", k, got, ok)
 		}
 	}
@@ -69,7 +69,7 @@ func FuzzOpen(f *testing.F) {
 		}
 		defer c.release()
 		for _, k := range []string{"small", "large", "moved", "gone"} {
-			if got, ok := c.Get([]byte(k), alignedBytes); ok && !bytes.Equal(got, fixtureValues[k]) {
+			if got, ok := c.Get([]byte(k), vfs.Aligned); ok && !bytes.Equal(got, fixtureValues[k]) {
 				t.Errorf("%s is %q", k, got)
 			}
 		}
@@ -147,7 +147,7 @@ func FuzzIndexFile(f *testing.F) {
 		overwrite(t, o, checkpointName, 0, longer.encode())
 		c := start(t, o)
 		for k, want := range fixtureValues {
-			if got, ok := c.Get([]byte(k), alignedBytes); ok && !bytes.Equal(got, want) {
+			if got, ok := c.Get([]byte(k), vfs.Aligned); ok && !bytes.Equal(got, want) {
 				t.Errorf("%s is %q", k, got)
 			}
 		}

@@ -10,8 +10,8 @@ import (
 	"go.uber.org/zap"
 )
 
-// MaxMessage is the longest message that Send takes.
-const MaxMessage = 4 << 20
+// maxMessage is the longest message that Send takes.
+const maxMessage = 4 << 20
 
 const (
 	// packetOverhead is what memberlist adds to an envelope besides the label's
@@ -20,15 +20,15 @@ const (
 
 	// These bound what waits for a stream: for one peer, and for all together.
 	maxQueuedMessages = 4096
-	maxQueuedBytes    = 3 * MaxMessage
-	maxOutboxBytes    = 16 * MaxMessage
+	maxQueuedBytes    = 3 * maxMessage
+	maxOutboxBytes    = 16 * maxMessage
 )
 
 // Send sends msg to the named member, even one that seems dead: as a packet if
 // it fits one, and else through a queue for that member's streams. It does not
-// block or keep msg. It drops a message over MaxMessage, or past the queue's bound.
+// block or keep msg. It drops a message over 4 MiB, or past the queue's bound.
 func (c *Cluster) Send(to string, msg []byte) {
-	if len(msg) > MaxMessage {
+	if len(msg) > maxMessage {
 		c.log.Error("message to a member is too long", zap.String("member", to), zap.Int("bytes", len(msg)))
 		return
 	}

@@ -17,12 +17,12 @@ func TestMessagesOfEverySize(t *testing.T) {
 	w := newNetwork(t)
 	a, b, c := w.trio(func(cfg *config.Cluster) { cfg.Keys = keys(1) })
 	fits := a.packetRoom - a.self.headerSize() - messageOverhead
-	for _, size := range []int{0, 1, fits, fits + 1, 100_000, MaxMessage} {
+	for _, size := range []int{0, 1, fits, fits + 1, 100_000, maxMessage} {
 		a.reaches(b, strings.Repeat("x", size))
 	}
 
 	a.Send("nobody", []byte("lost"))
-	a.Send("b", make([]byte, MaxMessage+1))
+	a.Send("b", make([]byte, maxMessage+1))
 	if a.logged("too long") != 1 {
 		t.Error("a message over the limit went unreported")
 	}

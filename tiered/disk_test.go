@@ -240,8 +240,8 @@ func TestABodyFarLargerThanMemoryGoesStraightToDisk(t *testing.T) {
 		t.Errorf("MaxObject is %d", n.MaxObject())
 	}
 	o := n.put("large", size)
-	if s := n.stats(Memory); s.Writes != 21 || !n.Whole(&o.Meta) {
-		t.Errorf("memory took %d objects; the body is whole: %v", s.Writes, n.Whole(&o.Meta))
+	if s := n.stats(Memory); s.Writes != 21 || !n.Holds(&o.Meta, 0, o.Chunks()) {
+		t.Errorf("memory took %d objects; the body is whole: %v", s.Writes, n.Holds(&o.Meta, 0, o.Chunks()))
 	}
 	n.restart()
 	n.expect("large", "disk", o)
@@ -251,7 +251,7 @@ func TestABodyFarLargerThanMemoryGoesStraightToDisk(t *testing.T) {
 		}
 	}
 	n.put("another", size)
-	if n.Whole(&o.Meta) {
+	if n.Holds(&o.Meta, 0, o.Chunks()) {
 		t.Error("a body that was overwritten counts as whole")
 	}
 	if n.PutChunk(ctx, o.NewChunk(0, nil), n.MaxObject()+1) {
@@ -269,7 +269,7 @@ func TestABurstOfChunksIsHeldBackAndNotLost(t *testing.T) {
 	}
 	release()
 	for i, o := range bodies {
-		if !n.Whole(&o.Meta) {
+		if !n.Holds(&o.Meta, 0, o.Chunks()) {
 			t.Errorf("body %d lost a chunk", i)
 		}
 	}

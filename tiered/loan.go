@@ -2,7 +2,6 @@ package tiered
 
 import (
 	"sync"
-	"unsafe"
 
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/vfs"
@@ -26,23 +25,11 @@ func borrow(n int) *loan {
 			return l
 		}
 	}
-	return &loan{aligned(class * loanStep)}
+	return &loan{vfs.Aligned(class * loanStep)}
 }
 
 func (l *loan) Return() {
 	if class := len(l.bytes) / loanStep; class <= loanClasses {
 		loans[class].Put(l)
 	}
-}
-
-func aligned(n int) []byte {
-	gap := func(b []byte) int {
-		return int(-uintptr(unsafe.Pointer(unsafe.SliceData(b))) % vfs.DirectAlignment)
-	}
-	// The allocator aligns these sizes as it is, though it does not promise to.
-	b := make([]byte, n)
-	if gap(b) != 0 {
-		b = make([]byte, n+vfs.DirectAlignment)
-	}
-	return b[gap(b):][:n:n]
 }

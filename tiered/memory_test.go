@@ -159,11 +159,11 @@ func TestChunksLeaveMemoryAfterTheirResponse(t *testing.T) {
 	n.put("replaced", 10)
 	n.Put(n.fetch("validated", mib, func(m *object.Meta) { m.ID = validated.ID }))
 	n.memory.evictOrphans(now())
-	if !n.Whole(&replaced.Meta) {
+	if !n.Holds(&replaced.Meta, 0, replaced.Chunks()) {
 		t.Error("a body was taken from under its readers")
 	}
 	n.memory.evictOrphans(now() + int64(orphanGrace))
-	if n.chunkOf(&replaced.Meta, 3).from != "nowhere" || n.Whole(&replaced.Meta) || !n.Whole(&validated.Meta) {
+	if n.chunkOf(&replaced.Meta, 3).from != "nowhere" || n.Holds(&replaced.Meta, 0, replaced.Chunks()) || !n.Holds(&validated.Meta, 0, validated.Chunks()) {
 		t.Error("want the replaced body gone, and the validated one whole")
 	}
 }

@@ -3,10 +3,12 @@ package tiered
 import (
 	"errors"
 	"runtime"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
+	"github.com/terrace-cache/terrace/internal/memlimit"
 	"github.com/terrace-cache/terrace/internal/pages"
 )
 
@@ -22,7 +24,9 @@ type pager struct {
 	arena  *pages.Arena
 	memory *memory
 	// slack bounds the pages of bodies that have left the tier but not yet been collected.
-	slack     int64
+	slack int64
+	// claimed is what the memory guard keeps free for the arena: up to half the slack more than that uses.
+	claimed   atomic.Int64
 	requests  chan *entry
 	collected time.Time
 }
@@ -61,6 +65,7 @@ func (p *pager) run(stop <-chan struct{}) {
 			p.move(e)
 		case <-ticker.C:
 			p.collect()
+			p.claimed.Store(min(p.claimed.Load(), p.arena.Used()+p.slack/2))
 		}
 	}
 }
@@ -76,6 +81,10 @@ func (p *pager) move(e *entry) {
 	if p.awaiting() > p.slack {
 		p.collect()
 		return
+	}
+	if used := p.arena.Used(); used+pages.Cost(len(e.object.Body().Bytes)) > p.claimed.Load() {
+		p.claimed.Store(used + p.slack/2)
+		memlimit.MakeRoom()
 	}
 	if paged := p.arena.Copy(e.object.Body()); paged != nil {
 		m.mu.Lock()

@@ -162,18 +162,18 @@ func (s *Store) chunk(id object.ID, index int) *object.Object {
 	return nil
 }
 
-// maxProbes is how many chunks Whole asks for.
+// maxProbes is how many chunks Holds asks for.
 const maxProbes = 256
 
-// Whole reports whether all of a body's chunks are in memory or on disk. Of a very
-// long body it asks for the first, the last and an even spread between them: the
+// Holds reports whether a body's chunks in [from, to) are all in memory or on disk. Of
+// very many it asks for the first, the last and an even spread between them: the
 // disk loses whole regions, which hold many neighbours.
-func (s *Store) Whole(m *object.Meta) bool {
+func (s *Store) Holds(m *object.Meta, from, to int) bool {
 	var buffer [32]byte
-	chunks := m.Chunks()
+	chunks := to - from
 	probes := min(chunks, maxProbes)
 	for i := range probes {
-		key := view(m.ID.AppendChunkKey(buffer[:0], i*(chunks-1)/(probes-1)))
+		key := view(m.ID.AppendChunkKey(buffer[:0], from+i*(chunks-1)/max(probes-1, 1)))
 		if e := s.memory.find(key); e != nil && e.object == nil || e == nil && (s.disk == nil || !s.disk.contains(key)) {
 			return false
 		}

@@ -221,7 +221,7 @@ func TestValidateNamesTheCause(t *testing.T) {
 		"100001 selectors":    hard(repeat(tag("a"), 100_001)...),
 		"the limit is 209715": hard(repeat(tag(strings.Repeat("a", 1000)), 2100)...),
 	} {
-		if err := Validate(p); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := Encode(p); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}

@@ -46,7 +46,7 @@ func (r Record) Retires() Vector {
 	return c.retires
 }
 
-// Encode validates p and returns it as the body of a record.
+// Encode returns p as the body of a record, or an error worded for the sender.
 func Encode(p Purge) ([]byte, error) {
 	if _, err := compile(p); err != nil {
 		return nil, err

@@ -18,12 +18,6 @@ const (
 	MaxPatternSteps = 8 << 10
 )
 
-// Validate returns an error, worded for the sender, if the ledger would refuse p.
-func Validate(p Purge) error {
-	_, err := Encode(p)
-	return err
-}
-
 // compile checks p's selectors and returns its patterns.
 func compile(p Purge) ([]*pattern, error) {
 	if len(p.Selectors) == 0 {

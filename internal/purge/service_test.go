@@ -53,7 +53,7 @@ func (b *bench) Purge(ctx context.Context, p ledger.Purge) (status.Receipt, erro
 	if ctx.Err() != nil {
 		return status.Receipt{}, ctx.Err()
 	}
-	if err := ledger.Validate(p); err != nil {
+	if _, err := ledger.Encode(p); err != nil {
 		return status.Receipt{}, err
 	}
 	b.purges = append(b.purges, p)

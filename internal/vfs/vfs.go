@@ -8,6 +8,7 @@ package vfs
 import (
 	"errors"
 	"io"
+	"unsafe"
 )
 
 // Direct is a flag for OpenFile that bypasses the page cache. Offsets, lengths and buffer
@@ -16,6 +17,19 @@ const Direct = 1 << 30
 
 // DirectAlignment suits direct I/O on devices with sectors of up to 4 KiB.
 const DirectAlignment = 4096
+
+// Aligned returns n bytes that suit direct I/O.
+func Aligned(n int) []byte {
+	gap := func(b []byte) int {
+		return int(-uintptr(unsafe.Pointer(unsafe.SliceData(b))) % DirectAlignment)
+	}
+	// The allocator aligns most multiples of a page as it is, though it does not promise to.
+	b := make([]byte, n)
+	if gap(b) != 0 {
+		b = make([]byte, n+DirectAlignment)
+	}
+	return b[gap(b):][:n:n]
+}
 
 // ErrLocked is the cause of Lock's failure when another holder has the folder.
 var ErrLocked = errors.New("in use by another process")
