@@ -123,3 +123,19 @@ func TestALostChunkThatCannotBeResumedAbortsVisibly(t *testing.T) {
 		})
 	}
 }
+
+func TestARangeWhoseChunksWereEvictedIsAMiss(t *testing.T) {
+	t.Parallel()
+	film, remake := harness.Content{Seed: "film", Size: 2 << 20}, harness.Content{Seed: "remake", Size: 2 << 20}
+	origin := harness.NewOrigin(t)
+	origin.Handle("/film", harness.InTurn(film.Handler(), remake.Handler()))
+	others := harness.NewStock(t, origin, "others", 8, 2<<20)
+	node := harness.Start(t, origin, tierSizes(1<<20, 8<<20))
+	node.Open(harness.Request{Target: "/film"}).Stored().WantContent(film, 0, film.Size)
+	for i := range 8 {
+		others.Get(node, i).Stored()
+	}
+
+	// As a hit it could only be broken off, since the origin no longer has those bytes.
+	wantRange(node, "/film", remake, 1000, 2000).Miss()
+}

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"slices"
 
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/policy"
@@ -99,18 +100,31 @@ func (x *exchange) deliverHit(found tiered.Found, use policy.Use) {
 	x.deliverStored(found)
 }
 
-// canFinish reports whether a body in chunks can be sent to its end.
+// canFinish reports whether a body in chunks, or the ranges of it that are asked for, can be sent to the end.
+// Resuming is no substitute: by then the head has gone out, and the origin may have changed or be down.
 func (x *exchange) canFinish(o *object.Object) bool {
-	if _, ranged := x.plan.RangeStart(); x.r.Method == http.MethodHead || ranged && o.Has(object.Resumable) {
+	if x.r.Method == http.MethodHead {
 		return true
 	}
-	if x.store.Whole(&o.Meta) {
+	if o.Has(object.Resumable) {
+		if answer := x.plan.Answer(&o.Meta, x.ranges[:0]); answer.Status == http.StatusPartialContent {
+			return !slices.ContainsFunc(answer.Ranges, func(part policy.Range) bool {
+				return !x.hasChunks(o, int(part.From/object.ChunkSize), int((part.To-1)/object.ChunkSize)+1)
+			})
+		}
+	}
+	return x.hasChunks(o, 0, o.Chunks())
+}
+
+// hasChunks reports whether some tier has each of the chunks in [from, to).
+func (x *exchange) hasChunks(o *object.Object, from, to int) bool {
+	if x.store.Holds(&o.Meta, from, to) {
 		return true
 	}
 	if !x.store.HasShared() || o.Size > int64(x.Config.Memcached.MaxObject) {
 		return false
 	}
-	for index := range o.Chunks() {
+	for index := from; index < to; index++ {
 		chunk := x.chunk(&o.Meta, index)
 		if chunk == nil {
 			return false
