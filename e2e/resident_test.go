@@ -44,11 +44,12 @@ func watchUsage(t *testing.T, node *harness.Node, memory, disk int64) (check fun
 }
 
 // slowClient requests a target over a connection with little room in the kernel, and reads only the head.
-func slowClient(t *testing.T, node *harness.Node, target string) *http.Response {
+// hurry gives the connection room again.
+func slowClient(t *testing.T, node *harness.Node, target string) (response *http.Response, hurry func()) {
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) {
 			// Without these the test is only weaker.
-			_ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 32<<10)
+			_ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF, 8<<10)
 			_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_MAXSEG, 1400)
 		})
 	}}
@@ -56,11 +57,11 @@ func slowClient(t *testing.T, node *harness.Node, target string) *http.Response 
 	if err != nil {
 		t.Fatal(err)
 	}
-	response, err := http.ReadResponse(harness.NewConn(t, socket).Send(harness.RawGet(target)).Reader, nil)
+	response, err = http.ReadResponse(harness.NewConn(t, socket).Send(harness.RawGet(target)).Reader, nil)
 	if err != nil || response.StatusCode != http.StatusOK {
 		t.Fatalf("GET %s: %v, %v", target, response, err)
 	}
-	return response
+	return response, func() { _ = socket.(*net.TCPConn).SetReadBuffer(1 << 20) }
 }
 
 func TestR20TenTimesTheTiersPassThroughWithinTheirLimits(t *testing.T) {
@@ -136,7 +137,8 @@ func TestR22ASlowClientCostsLittleMemoryAndHoldsNobodyUp(t *testing.T) {
 			node := harness.Start(t, origin, tierSizes(memory, 2*size))
 			defer watchUsage(t, node, memory, 2*size)()
 
-			slow, film := slowClient(t, node, "/films/0"), films.Content(0)
+			film := films.Content(0)
+			slow, hurry := slowClient(t, node, "/films/0")
 			defer slow.Body.Close()
 			var read int64
 			for pace := time.Tick(100 * time.Millisecond); read < harness.Scale[int64](3000, 100_000); read += 1000 {
@@ -146,6 +148,7 @@ func TestR22ASlowClientCostsLittleMemoryAndHoldsNobodyUp(t *testing.T) {
 				}
 			}
 			films.Get(node, 0)
+			hurry()
 			if err := film.VerifyRange(slow.Body, read, size); err != nil {
 				t.Error(err)
 			}
@@ -159,15 +162,16 @@ func TestR22ASlowClientCostsLittleMemoryAndHoldsNobodyUp(t *testing.T) {
 func TestManySlowClientsStayWithinMemoryAndOthersAreStillCached(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
-		size int64
-		warm bool
-	}{"large disk hits": {1 << 20, true}, "small disk hits": {250 << 10, true}, "large misses": {1 << 20, false}, "small misses": {250 << 10, false}} {
+		warm   bool
+		header []string
+	}{"disk hits": {warm: true}, "misses": {}, "misses of undeclared length": {header: []string{"Content-Length:"}}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			origin := harness.NewOrigin(t)
-			const memory, disk = 32 << 20, 2 << 30
-			files := harness.NewStock(t, origin, "files", harness.Scale(4, 500), c.size)
-			pages := harness.NewStock(t, origin, "pages", 20, blockBody, 200<<10)
+			// Even the small run has more slow clients than their share of memory pays for.
+			memory, disk := harness.Scale[int64](2, 32)<<20, int64(2<<30)
+			files := harness.NewStock(t, origin, "files", harness.Scale(40, 600), 250<<10, 740<<10).With(c.header...)
+			pages := harness.NewStock(t, origin, "pages", 10, blockBody, 200<<10)
 			node := harness.Start(t, origin, tierSizes(memory, disk), `clients.stall_timeout = "5m"`)
 			if c.warm {
 				fetchAtTheDisksPace(node, files)
@@ -175,17 +179,20 @@ func TestManySlowClientsStayWithinMemoryAndOthersAreStillCached(t *testing.T) {
 			}
 			defer watchUsage(t, node, memory, disk)()
 
-			var slow []*http.Response
-			for i := range files.Count {
-				slow = append(slow, slowClient(t, node, files.Target(i)))
+			slow, hurry := make([]*http.Response, files.Count), make([]func(), files.Count)
+			for i := range slow {
+				slow[i], hurry[i] = slowClient(t, node, files.Target(i))
+				node.WaitWritten("disk")
 			}
 			pages.Fetch(node)
 			pages.Fetch(node).WantHits(90, 100)
-			for i, response := range slow {
-				if err := files.Content(i).Verify(response.Body); err != nil {
-					t.Fatal(err)
+			harness.Spread(len(slow), 50, func(i int) bool {
+				hurry[i]()
+				if err := files.Content(i).Verify(slow[i].Body); err != nil {
+					t.Error(err)
 				}
-			}
+				return !t.Failed()
+			})
 		})
 	}
 }

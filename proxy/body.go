@@ -58,6 +58,14 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			continue
 		}
 
+		if r != nil {
+			if _, whole := r.state(); whole != nil && !whole.Chunked() {
+				return x.sendBody(whole, nil, from, min(to, whole.Size))
+			} else if whole != nil {
+				// Only now is the size of the last chunk sure.
+				o = whole
+			}
+		}
 		index := from / object.ChunkSize
 		chunk := x.chunk(&o.Meta, int(index))
 		if chunk == nil {
@@ -65,12 +73,11 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			return x.resume(o, r == nil, from, to)
 		}
 		start := index * object.ChunkSize
-		reached, err := x.sendPiece(chunk, from-start, min(chunk.Size, to-start))
+		reached, err := x.sendChunk(chunk, from-start, min(chunk.Size, to-start))
 		// The next round finds a lost chunk missing.
 		if err != nil && !errors.Is(err, errChunkLost) {
 			return err
 		}
-		chunk.Release()
 		from = start + reached
 	}
 	return nil

@@ -44,6 +44,8 @@ type download struct {
 	// Unless storing is set, whole has no body: that is only in the window.
 	whole *object.Object
 	err   error
+	// kept means that whole was given to the store.
+	kept  bool
 	ended chan struct{}
 }
 
@@ -290,12 +292,10 @@ func (d *download) complete(data []byte) {
 	} else if keep && len(last.data) > 0 {
 		keep = d.putChunk(last)
 	}
-	if keep {
-		d.proxy.put(whole)
-	}
+	keep = keep && d.proxy.put(whole)
 	d.finish(func() {
 		d.extend(last.data)
-		d.whole = whole
+		d.whole, d.kept = whole, keep
 	})
 }
 
@@ -314,13 +314,12 @@ func (d *download) finish(ending func()) {
 
 // settleWindow counts the pieces that lagging readers keep alive, or else leaves them to the store.
 func (d *download) settleWindow() {
-	last := len(d.window) - 1
-	size := d.window[last].offset - d.window[0].offset
+	size := d.received - d.window[0].offset
 	switch {
-	case size == 0 || len(d.readers) == 0:
+	case size <= sipSize || len(d.readers) == 0:
 	case d.proxy.parts.Store.ReserveSpare(size):
 		d.spare = size
-	case d.storing:
-		d.window = slices.Delete(d.window, 0, last)
+	case d.kept:
+		d.window, d.whole = nil, standIn(d.whole)
 	}
 }

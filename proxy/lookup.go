@@ -60,7 +60,7 @@ func (x *exchange) useStored(found *tiered.Found) bool {
 	if use == policy.Validate || use == policy.Unusable {
 		return false
 	}
-	x.deliverHit(*found, use)
+	x.deliverHit(found, use)
 	return true
 }
 
@@ -92,12 +92,19 @@ func (x *exchange) judge(found *tiered.Found) policy.Use {
 	return use
 }
 
-func (x *exchange) deliverHit(found tiered.Found, use policy.Use) {
+func (x *exchange) deliverHit(found *tiered.Found, use policy.Use) {
+	if o := found.Object; mayOutstay(o) && x.plan.Coding(&o.Meta) == "" {
+		if x.store.ReserveSpare(o.Size) {
+			defer x.store.Unreserve(o.Size)
+		} else {
+			found.Object = standIn(o)
+		}
+	}
 	if use == policy.StaleRevalidate {
 		x.refreshBehind()
 	}
 	x.course, x.source, x.stale = hit, found.Source, use != policy.Fresh
-	x.deliverStored(found)
+	x.deliverStored(*found)
 }
 
 // canFinish reports whether a body in chunks, or the ranges of it that are asked for, can be sent to the end.

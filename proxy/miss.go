@@ -190,7 +190,7 @@ func (x *exchange) lead(f *flight) {
 	}
 	p.land(f, endStored)
 	if x.w != nil {
-		x.deliverHit(found, use)
+		x.deliverHit(&found, use)
 	}
 }
 

@@ -7,10 +7,10 @@ import (
 )
 
 // A write keeps its bytes alive for as long as the client takes over them. A
-// piece that the memory tier does not pay for, because it was read from disk or
-// is being downloaded, is therefore counted while it is sent. When slow clients
-// have used up their share of memory, it goes out in sips: small copies, between
-// which the piece is let go.
+// piece that the memory tier does not pay for, because it was read from disk, is
+// being downloaded or may be evicted, is therefore counted while it is sent. When
+// slow clients have used up their share of memory, it goes out in sips: small
+// copies, between which the piece is let go.
 
 const sipSize = int64(len(copyBuffer{}))
 
@@ -22,7 +22,7 @@ func (x *exchange) sendPiece(o *object.Object, from, to int64) (int64, error) {
 	case o.Borrowed() && x.store.ReserveSpare(o.Size):
 		defer x.store.Unreserve(o.Size)
 	case o.Borrowed() || len(o.Body().Bytes) == 0:
-		// The latter was let go for an earlier range.
+		// The latter is a stand-in, or was let go for an earlier range.
 		return x.sendSips(o, from, to)
 	}
 	if err := x.w.Send(o.Body(), int(from), int(to)); err != nil {
@@ -30,6 +30,31 @@ func (x *exchange) sendPiece(o *object.Object, from, to int64) (int64, error) {
 	}
 	x.bytes += to - from
 	return to, nil
+}
+
+// mayOutstay reports whether a slow client could keep o's body alive after the memory
+// tier has stopped paying for it. The arena bounds the bodies that are paged.
+func mayOutstay(o *object.Object) bool {
+	body := o.Body()
+	return int64(len(body.Bytes)) > sipSize && !body.Paged && !o.Borrowed()
+}
+
+// standIn returns o without its body, which sendPiece then takes from the store in sips.
+func standIn(o *object.Object) *object.Object { return &object.Object{Meta: o.Meta} }
+
+// sendChunk is sendPiece for a chunk, which it releases.
+func (x *exchange) sendChunk(chunk *object.Object, from, to int64) (int64, error) {
+	if mayOutstay(chunk) {
+		if !x.store.ReserveSpare(chunk.Size) {
+			return x.sendPiece(standIn(chunk), from, to)
+		}
+		defer x.store.Unreserve(chunk.Size)
+	}
+	reached, err := x.sendPiece(chunk, from, to)
+	if err == nil {
+		chunk.Release()
+	}
+	return reached, err
 }
 
 func (x *exchange) sendSips(o *object.Object, from, to int64) (int64, error) {

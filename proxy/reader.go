@@ -79,7 +79,7 @@ func (r *reader) streams(o *object.Object) bool {
 	d := r.download
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return o == d.head || !d.storing
+	return o == d.head || !d.storing || d.window == nil
 }
 
 // state returns how many bytes have come, and the response if that is all of them.
