@@ -99,17 +99,24 @@ func TestDamageToAnyFileCostsOnlyHits(t *testing.T) {
 func TestAChangedDiskSizeKeepsWhatFits(t *testing.T) {
 	t.Parallel()
 	origin := harness.NewOrigin(t)
-	size := harness.Scale[int64](8, 1024) << 20
+	size := harness.Scale[int64](8, 512) << 20
 	small := harness.NewStock(t, origin, "small", int(size>>16), bucketBody)
 	large := harness.NewStock(t, origin, "large", int(size/2/(64<<10)), 64<<10)
 	node := harness.Start(t, origin, tierSizes(32<<20, size))
 	fetchAtTheDisksPace(node, small)
 	fetchAtTheDisksPace(node, large)
 
-	node.Restart(tierSizes(32<<20, 2*size))
+	resize := func(size int64) {
+		node.Restart(tierSizes(32<<20, size))
+		harness.Eventually(t, "the small objects have moved", func() bool {
+			_, moving := node.DataFiles()["cache/buckets.old"]
+			return !moving
+		})
+	}
+	resize(2 * size)
 	t.Log("doubled: ", small.Look(node).WantHits(99, 100), "; ", large.Look(node).WantHits(100, 100))
 
-	node.Restart(tierSizes(32<<20, size/4))
+	resize(size / 4)
 	t.Log("a quarter: ", small.Look(node).WantHits(75, 100), "; ", large.Look(node).WantHits(30, 50))
 	if used := node.DiskUsage(); used > size/4*105/100 {
 		t.Errorf("data_dir takes %d bytes, with disk.size = %d", used, size/4)

@@ -59,6 +59,28 @@ func Watch(cache Cache) (stop func()) {
 	return sync.OnceFunc(func() { leave(cache) })
 }
 
+// MakeRoom is for a cache whose OffHeap has just grown by bytes that it is about to use.
+// The runtime would give pages back only in its own time, and the two would add up.
+func MakeRoom() {
+	process.Lock()
+	g := process.guard
+	process.Unlock()
+	if g == nil {
+		return
+	}
+	g.mu.Lock()
+	if len(g.caches) > 0 {
+		g.adjust()
+	}
+	limit := g.current.limit
+	g.mu.Unlock()
+
+	samples := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
+	if metrics.Read(samples); int64(samples[0].Value.Uint64()-samples[1].Value.Uint64()) > limit {
+		debug.FreeOSMemory()
+	}
+}
+
 func leave(cache Cache) {
 	process.Lock()
 	defer process.Unlock()
