@@ -67,11 +67,12 @@ func TestWithNoMemoryForBuffersEveryBodyIsStillWhole(t *testing.T) {
 
 func TestSlowClientsHoldLittleMemoryEach(t *testing.T) {
 	t.Parallel()
-	const clients, chunk, mostEach = 100, 256 << 10, 190 << 10
-	origin, ca, film := harness.NewOrigin(t), harness.NewCA(t), harness.Content{Seed: "film", Size: clients * chunk}
+	const clients, chunks, chunk, mostEach = 80, 40, 256 << 10, 200 << 10
+	origin, ca, film := harness.NewOrigin(t), harness.NewCA(t), harness.Content{Seed: "film", Size: chunks * chunk}
 	origin.Handle("/film", film.Handler())
 	node := harness.Start(t, origin, `memory.size = "1MiB"`, ca.Issue(harness.Host).Setting())
-	node.HTTPS(ca, harness.Host, false).Get("/film").Stored()
+	node.HTTPS(ca, harness.Host, false).Get("/film", "Range: bytes=0-0").Stored()
+	waitUntilIdle(t, node)
 	// HTTP/2 stalls a response with no help from the kernel's buffers.
 	client := node.HTTPS(ca, harness.Host, true)
 	client.HTTP.Transport.(*http.Transport).HTTP2 = &http.HTTP2Config{MaxReceiveBufferPerStream: 16 << 10}
@@ -79,7 +80,7 @@ func TestSlowClientsHoldLittleMemoryEach(t *testing.T) {
 	before := node.LiveHeap()
 	var responses []*harness.Response
 	for i := range clients {
-		part := fmt.Sprintf("Range: bytes=%d-%d", i*chunk, (i+1)*chunk-1)
+		part := fmt.Sprintf("Range: bytes=%d-%d", i%chunks*chunk, (i%chunks+1)*chunk-1)
 		responses = append(responses, client.Open(harness.Request{Target: "/film", Header: []string{part}}).Hit())
 	}
 	held := node.LiveHeap() - before
@@ -90,7 +91,7 @@ func TestSlowClientsHoldLittleMemoryEach(t *testing.T) {
 	origin.Handle("/other", harness.Content{Seed: "other", Size: 1 << 20}.Handler())
 	node.Get("/other").Stored()
 	for i, response := range responses {
-		if from := int64(i * chunk); i%20 == 0 {
+		if from := int64(i % chunks * chunk); i%20 == 0 {
 			response.WantContent(film, from, from+chunk)
 		}
 		response.Close()

@@ -162,7 +162,7 @@ func TestAPurgeOverALimitIsRefusedWhole(t *testing.T) {
 	})
 	node.Get("/page").Hit()
 
-	node.Do("PURGE", "/", "Surrogate-Key: "+strings.Join(numbered("t%d", 35_000), " ")).WantStatus(200)
+	node.Do("PURGE", "/", "Surrogate-Key: "+strings.Join(append(numbered(filler(250)+"%d", 1000), "t0"), " ")).WantStatus(200)
 	node.Get("/page").Miss()
 }
 

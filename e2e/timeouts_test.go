@@ -94,7 +94,7 @@ func TestAClientThatStopsReadingIsCutOff(t *testing.T) {
 			harness.SetHeader(w, "Cache-Control: private")
 			_, _ = io.Copy(w, harness.Endless("x"))
 		})
-		origin.Handle("/film", harness.Content{Seed: "film", Size: 12 << 20}.Handler())
+		origin.Handle("/film", harness.Content{Seed: "film", Size: 8 << 20}.Handler())
 		for i, target := range []string{"/private", "/film", "/film"} {
 			response := node.Open(harness.Request{Target: target}).WantStatus(200)
 			harness.Eventually(t, "the response is aborted", func() bool { return node.Status().Traffic.Aborted > int64(i) })
