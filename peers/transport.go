@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -19,13 +20,19 @@ const (
 	stallTimeout = 2 * time.Second
 	writeStep    = 64 << 10
 	// maxInbound bounds the streams being read. Further ones wait in the listen queue.
-	maxInbound   = 128
-	socketBuffer = 2 << 20
-	maxPacket    = 2 << 10
-	errorPause   = 50 * time.Millisecond
+	maxInbound = 128
+	// maxStreamBytes bounds what all open streams have read. memberlist holds up to
+	// 20 MiB of each before it can tell whether the sender has a key.
+	maxStreamBytes = 16 * maxMessage
+	socketBuffer   = 2 << 20
+	maxPacket      = 2 << 10
+	errorPause     = 50 * time.Millisecond
 )
 
-var errCut = errors.New("the network is cut")
+var (
+	errCut         = errors.New("the network is cut")
+	errStreamsFull = errors.New("the streams being read hold too much")
+)
 
 // transport is memberlist's sockets. Its own allocates 64 KiB for each packet,
 // accepts streams without bound, can wait for ever on a frozen peer, and
@@ -39,6 +46,7 @@ type transport struct {
 
 	packets chan *memberlist.Packet
 	streams chan net.Conn
+	held    atomic.Int64 // the sum of the open streams' read
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -188,14 +196,25 @@ func (t *transport) Shutdown() error {
 type stream struct {
 	net.Conn
 	done func()
+	read atomic.Int64
+	held *atomic.Int64
 }
 
 func (t *transport) newStream(conn net.Conn, release func()) *stream {
 	detach := context.AfterFunc(t.ctx, func() { conn.Close() })
-	return &stream{Conn: conn, done: sync.OnceFunc(func() {
+	return &stream{Conn: conn, held: &t.held, done: sync.OnceFunc(func() {
 		detach()
 		release()
 	})}
+}
+
+func (s *stream) Read(p []byte) (int, error) {
+	n, err := s.Conn.Read(p)
+	s.read.Add(int64(n))
+	if s.held.Add(int64(n)) > maxStreamBytes {
+		return 0, errStreamsFull
+	}
+	return n, err
 }
 
 func (s *stream) Write(p []byte) (written int, err error) {
@@ -218,5 +237,6 @@ func (s *stream) Write(p []byte) (written int, err error) {
 
 func (s *stream) Close() error {
 	s.done()
+	s.held.Add(-s.read.Swap(0))
 	return s.Conn.Close()
 }
