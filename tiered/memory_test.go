@@ -233,7 +233,8 @@ func TestReserveHasAShare(t *testing.T) {
 		t.Error("want exactly 32 MiB granted in all")
 	}
 	var small int64
-	for ; n.Reserve(64 * kib); small += 64 * kib {
+	for n.Reserve(64 * kib) {
+		small += 64 * kib
 	}
 	if small != 4*mib {
 		t.Errorf("small claims got %d bytes more, want 4 MiB", small)
