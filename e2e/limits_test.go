@@ -23,7 +23,7 @@ func numbered(format string, count int) []string {
 
 func TestLimitsOfARequestsHead(t *testing.T) {
 	t.Parallel()
-	harness.EachProtocol(t, func(t *testing.T, origin *harness.Origin, node *harness.Node) {
+	harness.EachProtocol(t, func(_ *testing.T, origin *harness.Origin, node *harness.Node) {
 		node.Capped(func() {
 			node.Get("/" + filler(16<<10-1)).Stored()
 			node.Get("/page", "Cookie: a="+filler(60<<10)).WantStatus(200)
@@ -39,7 +39,7 @@ func TestLimitsOfARequestsHead(t *testing.T) {
 
 func TestAnEndlessOrCostlyHeadIsRefusedCheaply(t *testing.T) {
 	t.Parallel()
-	withAndWithoutLane(t, func(t *testing.T, origin *harness.Origin, node *harness.Node) {
+	withAndWithoutLane(t, func(_ *testing.T, origin *harness.Origin, node *harness.Node) {
 		node.Capped(func() {
 			for start, again := range map[string]string{
 				"GET /":                           "x",

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -141,7 +142,7 @@ func (c *conn) run() {
 		c.phase.Store(phaseBusy)
 		request := &c.work.request
 		form := parse(text, request)
-		afterPost = request.Method == "POST"
+		afterPost = request.Method == http.MethodPost
 		if form.plain {
 			if !c.answer(len(text), form.closing) {
 				return
@@ -164,7 +165,7 @@ func (c *conn) answer(headSize int, closing bool) bool {
 	work.start += headSize
 	request, response := &work.request, &work.response
 	request.Peer, request.TLS, request.Lane, request.Arrived = c.peer, c.secure, true, time.Now()
-	*response = responder{conn: c, out: response.out[:0], headOnly: request.Method == "HEAD", closing: closing}
+	*response = responder{conn: c, out: response.out[:0], headOnly: request.Method == http.MethodHead, closing: closing}
 
 	c.server.Handler.Serve(response, request)
 	if response.finish() {
