@@ -112,7 +112,7 @@ func hitUntil(ctx context.Context, b *testing.B, conn *harness.Conn, pages *harn
 	}
 	buffer, size := make([]byte, 8<<10), int(pages.Content(0).Size)
 	for ; ctx.Err() == nil; next++ {
-		_, err := conn.Conn.Write(requests[next%len(requests)])
+		_, err := conn.Write(requests[next%len(requests)])
 		var head, body []byte
 		for filled, n := 0, 0; err == nil && len(body) < size; {
 			n, err = conn.Conn.Read(buffer[filled:])

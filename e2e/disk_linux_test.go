@@ -122,7 +122,9 @@ func procField(t *testing.T, node *harness.Node, file, name, format string) (val
 	return value
 }
 
-func bytesRead(t *testing.T, node *harness.Node) int64 { return procField(t, node, "io", "rchar", "%d") }
+func bytesRead(t *testing.T, node *harness.Node) int64 {
+	return procField(t, node, "io", "rchar", "%d")
+}
 
 func usesDirectIO(t *testing.T, node *harness.Node) bool {
 	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", node.PID()))
