@@ -136,6 +136,6 @@ func TestARangeWhoseChunksWereEvictedIsAMiss(t *testing.T) {
 		others.Get(node, i).Stored()
 	}
 
-	// As a hit it could only be broken off, since the origin no longer has those bytes.
-	wantRange(node, "/film", remake, 1000, 2000).Miss()
+	// It is more than memory can have kept. As a hit it could only be broken off, since the origin has changed.
+	wantRange(node, "/film", remake, 1000, remake.Size-1000).Miss()
 }
