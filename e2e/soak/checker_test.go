@@ -71,8 +71,9 @@ type purge struct {
 	description string
 	soft        bool
 	taker       int
-	// aim is one of the pages, and versions has them all.
+	// aim is the one of the pages that clients have been crowding on.
 	aim      *page
+	pages    []*page
 	versions map[int]int64
 	fetch    int64
 	// changes has each node's count of them at that time.
@@ -188,7 +189,7 @@ func (c *checker) ticket(node int, p *page) ticket {
 
 // beginPurge is called just before a purge of pages is sent to taker.
 func (c *checker) beginPurge(description string, soft bool, taker int, aim *page, pages []*page) *purge {
-	p := &purge{description: description, soft: soft, taker: taker, aim: aim, versions: map[int]int64{}}
+	p := &purge{description: description, soft: soft, taker: taker, aim: aim, pages: pages, versions: map[int]int64{}}
 	for _, matched := range pages {
 		p.versions[matched.id] = matched.version.Load()
 	}
@@ -238,9 +239,16 @@ func (n *nodeRecord) impose(p *purge, why ground) {
 		}
 		b.raise(bar{p.fetch, version, p.description, why})
 	}
-	select {
-	case n.suspects <- p.aim:
-	default:
+	suspects := []*page{p.aim}
+	if why == missed {
+		// The node was not there when the crowd came, so it is as likely to hold any of them.
+		suspects = p.pages
+	}
+	for _, suspect := range suspects {
+		select {
+		case n.suspects <- suspect:
+		default:
+		}
 	}
 }
 

@@ -25,6 +25,7 @@ const (
 	// steady is the node that is never stopped, so that a leak has the whole run to show.
 	steady = 0
 
+	startApart    = time.Second
 	shortestFault = 1500 * time.Millisecond
 	longestFault  = 40 * time.Second
 )
@@ -39,8 +40,8 @@ type fault struct {
 
 // track makes faults one after another, every kind once before any comes again. Tracks overlap.
 //
-// All that parts a node from its peers is on one track: a node that starts with
-// no peer to ask is promised nothing.
+// All that parts a node from its peers is on one track: with two such faults at once,
+// a node might catch up from a peer that is itself behind.
 type track struct {
 	kinds []string
 	// rest is the usual time between two faults.
@@ -160,7 +161,13 @@ func (w *world) stopNode(node int, stop func(*harness.Node)) *fault {
 	w.checker.set(node, down)
 	return &fault{where: n.Name, felt: w.barredSince(node, missed), heal: func() {
 		w.checker.set(node, changing)
+		// It would catch up before a client could tell whether it waits for that, so it is kept from its peers at first.
+		w.cluster.CutOff(n)
 		n.Start()
+		w.cluster.CutOff(n) // It is a new process.
+		w.checker.set(node, cutOff)
+		time.Sleep(startApart)
+		w.cluster.Reconnect(n)
 		w.checker.set(node, well)
 		n.WaitReady()
 	}}

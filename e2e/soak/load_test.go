@@ -131,10 +131,13 @@ func (l *load) browse(ctx context.Context, node, client int) {
 }
 
 func (l *load) choosePage(r *rand.Rand, node int) *page {
-	select {
-	case p := <-l.checker.nodes[node].suspects:
-		return p
-	default:
+	// A stopped node's suspects are kept for its first moments.
+	if l.checker.condition(node) < changing {
+		select {
+		case p := <-l.checker.nodes[node].suspects:
+			return p
+		default:
+		}
 	}
 	if chance(r, 25) {
 		return l.aims[r.IntN(len(l.aims))].Load()
