@@ -48,11 +48,11 @@ type track struct {
 	rest   time.Duration
 	random *rand.Rand
 
-	deck    []string
-	rounds  int
-	kind    string
-	current *fault
-	due     time.Time
+	deck       []string
+	rounds     int
+	kind       string
+	current    *fault
+	began, due time.Time
 }
 
 func (w *world) newTracks() []*track {
@@ -75,6 +75,15 @@ func (w *world) newTracks() []*track {
 	return tracks
 }
 
+// logOpen names the faults that a run has ended in.
+func (w *world) logOpen(tracks []*track) {
+	for _, t := range tracks {
+		if t.current != nil {
+			w.logf("%s: %s, since %s and not over", t.current.where, t.kind, t.began.Format(timeFormat))
+		}
+	}
+}
+
 // advance begins or ends a fault if one is due, and reports whether the track has more to do.
 // While closing, it begins only the kinds that have not been tried.
 func (w *world) advance(t *track, closing bool) bool {
@@ -89,11 +98,10 @@ func (w *world) advance(t *track, closing bool) bool {
 		}
 		t.kind, t.deck = t.deck[0], t.deck[1:]
 		t.current = w.inject(t.kind, t.random)
-		hold := w.hold(t.kind, t.random)
-		w.logf("%s: %s, for at least %s", t.current.where, t.kind, hold.Round(100*time.Millisecond))
-		t.due = time.Now().Add(hold)
+		t.began, t.due = now, time.Now().Add(w.hold(t.kind, t.random))
 	case t.current.felt == nil || t.current.felt():
 		t.current.heal()
+		w.logf("%s: %s, since %s", t.current.where, t.kind, t.began.Format(timeFormat))
 		w.checker.tally.add("fault: " + t.kind)
 		if len(t.deck) == 0 {
 			t.rounds++
@@ -107,15 +115,11 @@ func (w *world) advance(t *track, closing bool) bool {
 
 // hold returns how long a fault lasts: mostly not long, and in ten minutes now and then for 40 s.
 func (w *world) hold(kind string, r *rand.Rand) time.Duration {
-	switch kind {
-	case reload:
+	if kind == reload || kind == originOutage {
 		return 0
-	case originOutage:
-		return around(r, shortestFault/2)
-	default:
-		share := r.Float64()
-		return shortestFault + time.Duration(share*share*share*float64(min(w.length/15, longestFault)))
 	}
+	share := r.Float64()
+	return shortestFault + time.Duration(share*share*share*float64(min(w.length/15, longestFault)))
 }
 
 func (w *world) inject(kind string, r *rand.Rand) *fault {
@@ -147,10 +151,11 @@ func (w *world) inject(kind string, r *rand.Rand) *fault {
 	default:
 		w.checker.toggleOrigin()
 		w.origin.Stop()
-		return &fault{where: w.origin.Addr, heal: func() {
-			w.origin.Start()
-			w.checker.toggleOrigin()
-		}}
+		// It ends here, since a slow restart on another track would draw it out and fail most requests.
+		time.Sleep(around(r, shortestFault/2))
+		w.origin.Start()
+		w.checker.toggleOrigin()
+		return &fault{where: w.origin.Addr, heal: func() {}}
 	}
 }
 

@@ -2,6 +2,7 @@ package soak
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"hash/fnv"
 	"math/rand/v2"
@@ -81,8 +82,8 @@ func newSite(seed uint64) *site {
 	for len(s.prose) < 16*blockSize {
 		s.prose = append(append(s.prose, pick(r, words...)...), ' ')
 	}
-	for range 64 * blockSize {
-		s.noise = append(s.noise, byte(r.Uint32()))
+	for len(s.noise) < 64*blockSize {
+		s.noise = binary.LittleEndian.AppendUint64(s.noise, r.Uint64())
 	}
 	for id := range pageCount {
 		s.pages = append(s.pages, newPage(r, id))

@@ -140,6 +140,7 @@ func (w *world) logf(format string, args ...any) {
 // It ends at the first offence, while the nodes' logs still show what led to it.
 func (w *world) runFaults() {
 	tracks, start := w.newTracks(), time.Now()
+	defer w.logOpen(tracks)
 	for busy := true; busy; time.Sleep(roundPause / 2) {
 		if w.broken() {
 			w.t.FailNow()

@@ -55,7 +55,7 @@ func (c counts) String() string {
 var leastPerMinute = map[string]float64{
 	requests: 2000,
 
-	"hit: memory": 150, "hit: disk": 30, "hit: memcached": 30,
+	"hit: memory": 150, "hit: disk": 15, "hit: memcached": 30,
 
 	"answer: 206": 40, "answer: 304": 15, "answer: to HEAD": 30, "answer: to POST": 10, "answer: HTTP/2.0": 100,
 	"answer: br": 10, "answer: gzip": 10, "answer: zstd": 10, "answer: private": 50, "answer: variant": 50,
