@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -67,8 +66,10 @@ func (c *conn) serve(secure *tls.Config) {
 	case session != nil && session.ConnectionState().NegotiatedProtocol == "h2":
 		c.phase.Store(phaseBusy)
 		_ = c.socket.SetReadDeadline(time.Time{})
+		socket := session.NetConn().(*underTLS)
+		socket.batch(c.server.Clients.StallTimeout.Std())
 		if c.server.keeper.give(session) {
-			<-session.NetConn().(*underTLS).closed
+			<-socket.closed
 		}
 		return
 	case c.server.HitLane:
@@ -103,7 +104,7 @@ func (c *conn) open(secure *tls.Config) error {
 		c.direct = newDirect(c)
 		return nil
 	}
-	session := tls.Server(&underTLS{Conn: c.socket, peer: c.peer, closed: make(chan struct{})}, secure)
+	session := tls.Server(newUnderTLS(c.socket, c.peer), secure)
 	c.stream, c.secure = session, true
 	_ = c.socket.SetWriteDeadline(limit)
 	err := session.Handshake()
@@ -118,19 +119,6 @@ func (c *conn) open(secure *tls.Config) error {
 
 const notTLS = "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n" +
 	"Content-Type: text/plain; charset=utf-8\r\nContent-Length: 24\r\n\r\nThis port speaks HTTPS.\n"
-
-// underTLS is the socket of a TLS session, which net/http may come to own.
-type underTLS struct {
-	net.Conn
-	peer   netip.Addr
-	once   sync.Once
-	closed chan struct{}
-}
-
-func (u *underTLS) Close() error {
-	defer u.once.Do(func() { close(u.closed) })
-	return u.Conn.Close()
-}
 
 // run serves requests until the connection is of no more use.
 func (c *conn) run() {

@@ -47,7 +47,7 @@ func (s *Server) startHTTPServer() *httpServer {
 		MaxHeaderBytes:               maxHead,
 		ReadHeaderTimeout:            s.Clients.HeaderTimeout.Std(),
 		IdleTimeout:                  s.Clients.IdleTimeout.Std(),
-		HTTP2:                        &http.HTTP2Config{MaxConcurrentStreams: maxStreams, WriteByteTimeout: s.Clients.StallTimeout.Std()},
+		HTTP2:                        &http.HTTP2Config{MaxConcurrentStreams: maxStreams},
 		ErrorLog:                     errorLog,
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			return context.WithValue(ctx, connKey{}, c)
