@@ -34,7 +34,7 @@ type pager struct {
 // newPager returns nil where bodies cannot be paged.
 func newPager(m *memory, log *zap.Logger) *pager {
 	slack := max(m.size/8, 4*mib)
-	arena, err := pages.New(m.size + slack)
+	arena, err := pages.New(m.size+slack, m.size/8)
 	if err != nil {
 		if !errors.Is(err, errors.ErrUnsupported) {
 			log.Warn("large bodies will be sent without sendfile", zap.Error(err))
@@ -46,7 +46,10 @@ func newPager(m *memory, log *zap.Logger) *pager {
 
 // consider never waits. The sweep asks again for what was passed over.
 func (p *pager) consider(e *entry, hits uint32) {
-	if p != nil && hits >= pageAfter && pages.Suits(e.object.Body()) {
+	if p == nil {
+		return
+	}
+	if body := e.object.Body(); hits >= pageAfter && pages.Suits(body) || p.arena.Stranded(body) {
 		select {
 		case p.requests <- e:
 		default:
@@ -75,7 +78,7 @@ func (p *pager) move(e *entry) {
 	m.mu.Lock()
 	resident := e.resident()
 	m.mu.Unlock()
-	if !resident || !pages.Suits(e.object.Body()) {
+	if body := e.object.Body(); !resident || !pages.Suits(body) && !p.arena.Stranded(body) {
 		return
 	}
 	if p.awaiting() > p.slack {

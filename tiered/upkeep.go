@@ -62,7 +62,7 @@ func (g guarded) OffHeap() int64 {
 	if g.pager == nil {
 		return 0
 	}
-	return max(g.pager.arena.Used(), g.pager.claimed.Load())
+	return max(g.pager.arena.Used(), g.pager.claimed.Load()) + g.pager.arena.Idle()
 }
 
 // Shed keeps an eighth of the tier. Pressure that lasts beyond that comes from

@@ -151,11 +151,8 @@ func (d *direct) writeOnce(fd uintptr) syscall.Errno {
 	pieces[1].SetLen(len(d.body))
 	message := unix.Msghdr{Iov: &pieces[0]}
 	message.SetIovlen(len(pieces))
-	flags := unix.MSG_NOSIGNAL
-	if d.fileBytes > 0 {
-		flags |= unix.MSG_MORE
-	}
-	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), uintptr(flags))
+	// A head goes ahead of its file without MSG_MORE, which measured slower: BBR then paces the segments by a timer.
+	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL)
 	if errno != 0 {
 		return errno
 	}

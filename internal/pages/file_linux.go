@@ -3,6 +3,7 @@ package pages
 import (
 	"errors"
 	"fmt"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -13,9 +14,33 @@ var pageSize = unix.Getpagesize()
 type file struct {
 	fd      int
 	mapping []byte
+	// reserved is the address space around mapping.
+	reserved []byte
 }
 
+// openFile returns a file that never has huge pages.
 func openFile(size int64) (*file, error) {
+	f, err := mapFile(size)
+	if err != nil {
+		return nil, err
+	}
+	// EINVAL is the answer of a kernel that has none anyway.
+	if err := unix.Madvise(f.mapping, unix.MADV_NOHUGEPAGE); err != nil && !errors.Is(err, unix.EINVAL) {
+		f.close()
+		return nil, fmt.Errorf("refusing huge pages: %w", err)
+	}
+	return f, nil
+}
+
+// openHugeFile returns a file none of whose pages is larger than an extent.
+func openHugeFile(size int64) (*file, error) {
+	if pageSize != 4<<10 {
+		return nil, errors.ErrUnsupported
+	}
+	return mapFile(size)
+}
+
+func mapFile(size int64) (*file, error) {
 	fd, err := unix.MemfdCreate("terrace-bodies", unix.MFD_CLOEXEC)
 	if err != nil {
 		return nil, fmt.Errorf("memfd_create: %w", err)
@@ -32,19 +57,30 @@ func (f *file) prepare(size int64) (err error) {
 	if err := unix.Ftruncate(f.fd, size); err != nil {
 		return fmt.Errorf("sizing a memfd: %w", err)
 	}
-	f.mapping, err = unix.Mmap(f.fd, 0, int(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
+	// A huge page needs an address that is a multiple of its size.
+	f.reserved, err = unix.Mmap(-1, 0, int(size+extentSize), unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	if err == nil {
+		f.mapping = f.reserved[-uintptr(unsafe.Pointer(&f.reserved[0]))%extentSize:][:size]
+		_, err = unix.MmapPtr(f.fd, 0, unsafe.Pointer(&f.mapping[0]), uintptr(size),
+			unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_FIXED|unix.MAP_NORESERVE)
+	}
 	if err != nil {
 		return fmt.Errorf("mapping a memfd: %w", err)
-	}
-	// A hole in part of a huge page is zeroed in place, under any socket that holds
-	// it. EINVAL is the answer of a kernel that has no huge pages.
-	if err := unix.Madvise(f.mapping, unix.MADV_NOHUGEPAGE); err != nil && !errors.Is(err, unix.EINVAL) {
-		return fmt.Errorf("refusing huge pages: %w", err)
 	}
 	if err := f.punch(0, slotSize); err != nil {
 		return fmt.Errorf("punching a memfd: %w", err)
 	}
 	return nil
+}
+
+// makeHuge asks for one huge page under an empty extent, which Linux can grant
+// since 6.1. If it does not, ordinary pages serve as well.
+func (f *file) makeHuge(offset int64) {
+	extent := f.mapping[offset:][:extentSize]
+	// Only an extent that has a page is collapsed.
+	if unix.Madvise(extent[:pageSize], unix.MADV_POPULATE_WRITE) == nil {
+		_ = unix.Madvise(extent, unix.MADV_COLLAPSE)
+	}
 }
 
 // fill writes through the mapping, since pwrite would not heed MADV_NOHUGEPAGE.
@@ -68,8 +104,8 @@ func (f *file) punch(offset, size int64) error {
 }
 
 func (f *file) close() {
-	if f.mapping != nil {
-		_ = unix.Munmap(f.mapping)
+	if f.reserved != nil {
+		_ = unix.Munmap(f.reserved)
 	}
 	_ = unix.Close(f.fd)
 }

@@ -13,6 +13,8 @@ var pageSize = os.Getpagesize()
 type file struct{ fd int }
 
 func openFile(int64) (*file, error)              { return nil, errors.ErrUnsupported }
+func openHugeFile(int64) (*file, error)          { return nil, errors.ErrUnsupported }
+func (*file) makeHuge(int64)                     {}
 func (*file) fill(int64, []byte) ([]byte, error) { return nil, errors.ErrUnsupported }
 func (*file) punch(int64, int64) error           { return errors.ErrUnsupported }
 func (*file) close()                             {}

@@ -27,6 +27,7 @@ const (
 // Arena is a bounded store of bodies. It is safe for concurrent use.
 type Arena struct {
 	file  *file
+	huge  *hugePool // nil if there is none
 	limit int64
 	used  atomic.Int64
 
@@ -38,15 +39,16 @@ type Arena struct {
 	closed bool
 }
 
-// New returns an arena that holds up to limit bytes. The error matches
-// errors.ErrUnsupported on systems that have no such files.
-func New(limit int64) (*Arena, error) {
+// New returns an arena that holds up to limit bytes of bodies. It packs them into
+// up to huge bytes of huge pages first, which can come to hold little. The error
+// matches errors.ErrUnsupported on systems that have no such files.
+func New(limit, huge int64) (*Arena, error) {
 	end := (limit/MinSize + 1) * slotSize
 	f, err := openFile(end)
 	if err != nil {
 		return nil, err
 	}
-	return &Arena{file: f, limit: limit, end: end}, nil
+	return &Arena{file: f, huge: newHugePool(huge), limit: limit, end: end}, nil
 }
 
 // Suits reports whether a body would gain from being moved to an arena.
@@ -54,25 +56,31 @@ func Suits(body *object.Body) bool {
 	return !body.Paged && len(body.Bytes) >= MinSize && len(body.Bytes) <= slotSize
 }
 
+// Stranded reports whether a body keeps a mostly empty huge page from being freed, and should be copied.
+func (a *Arena) Stranded(body *object.Body) bool {
+	return body.Paged && a.huge != nil && body.File == a.huge.file.fd && a.huge.sparse(body.Offset)
+}
+
 // Cost returns how much of an arena a body of n bytes takes.
 func Cost(n int) int64 { return int64((n + pageSize - 1) / pageSize * pageSize) }
 
 // Copy returns a paged body with the same bytes, or nil if the body does not
-// suit or there is no room. Its pages are freed once it is unreachable.
+// suit, and is not stranded, or there is no room. Its pages are freed once it is unreachable.
 func (a *Arena) Copy(body *object.Body) *object.Body {
-	if !Suits(body) {
+	if !Suits(body) && !a.Stranded(body) {
 		return nil
 	}
+	defer runtime.KeepAlive(body)
 	s, ok := a.take(Cost(len(body.Bytes)))
 	if !ok {
 		return nil
 	}
-	data, err := a.file.fill(s.offset, body.Bytes)
+	data, err := s.file.fill(s.offset, body.Bytes)
 	if err != nil {
 		a.release(s)
 		return nil
 	}
-	paged := &object.Body{Bytes: data, Paged: true, File: a.file.fd, Offset: s.offset}
+	paged := &object.Body{Bytes: data, Paged: true, File: s.file.fd, Offset: s.offset}
 	runtime.AddCleanup(paged, a.release, s)
 	return paged
 }
@@ -80,25 +88,51 @@ func (a *Arena) Copy(body *object.Body) *object.Body {
 // Used returns the bytes held, those of bodies that await the collector included.
 func (a *Arena) Used() int64 { return a.used.Load() }
 
+// Idle returns the bytes held beyond Used: the parts of huge pages that have no body.
+func (a *Arena) Idle() int64 {
+	if a.huge == nil {
+		return 0
+	}
+	return a.huge.idle.Load()
+}
+
 // Close refuses further copies. The file lasts until its last body is unreachable.
 func (a *Arena) Close() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.closed && a.bodies == 0 {
-		a.file.close()
+		a.closeFiles()
 	}
 	a.closed = true
 }
 
-type slot struct{ offset, cost int64 }
+func (a *Arena) closeFiles() {
+	a.file.close()
+	if a.huge != nil {
+		a.huge.file.close()
+	}
+}
+
+// slot is the place of one body.
+type slot struct {
+	file         *file
+	offset, cost int64
+}
 
 func (a *Arena) take(cost int64) (slot, bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	s := slot{cost: cost}
-	switch last := len(a.free) - 1; {
-	case a.closed || a.used.Load()+cost > a.limit:
+	s := slot{file: a.file, cost: cost}
+	if a.closed || a.used.Load()+cost > a.limit {
 		return s, false
+	}
+	packed := false
+	if a.huge != nil {
+		s.offset, packed = a.huge.take(cost)
+	}
+	switch last := len(a.free) - 1; {
+	case packed:
+		s.file = a.huge.file
 	case last >= 0:
 		s.offset, a.free = a.free[last], a.free[:last]
 	case a.next < a.end:
@@ -113,15 +147,17 @@ func (a *Arena) take(cost int64) (slot, bool) {
 }
 
 func (a *Arena) release(s slot) {
-	err := a.file.punch(s.offset, slotSize)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	// A slot that kept its pages can never be written again, and goes on counting.
-	if err == nil {
+	if s.file != a.file {
+		a.huge.release(s)
+		a.used.Add(-s.cost)
+	} else if a.file.punch(s.offset, slotSize) == nil {
 		a.free = append(a.free, s.offset)
 		a.used.Add(-s.cost)
 	}
 	if a.bodies--; a.closed && a.bodies == 0 {
-		a.file.close()
+		a.closeFiles()
 	}
 }

@@ -13,8 +13,8 @@ import (
 	"github.com/terrace-cache/terrace/internal/object"
 )
 
-func newArena(t *testing.T, limit int64) *Arena {
-	a, err := New(limit)
+func newArena(t *testing.T, limit, huge int64) *Arena {
+	a, err := New(limit, huge)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -36,7 +36,7 @@ func collectUntil(t *testing.T, a *Arena, used int64) {
 }
 
 func TestOnlySuitableBodiesAreCopiedWithinTheLimit(t *testing.T) {
-	a := newArena(t, 2*Cost(100_000))
+	a := newArena(t, 2*Cost(100_000), 0)
 	if a.Copy(body(1, MinSize-1)) != nil || a.Copy(body(1, slotSize+1)) != nil {
 		t.Error("a body of the wrong size was copied")
 	}
@@ -57,7 +57,7 @@ func TestOnlySuitableBodiesAreCopiedWithinTheLimit(t *testing.T) {
 }
 
 func TestABodyOutlivesItsArena(t *testing.T) {
-	a := newArena(t, 1<<20)
+	a := newArena(t, 1<<20, 0)
 	paged := a.Copy(body(1, MinSize))
 	a.Close()
 	got := make([]byte, MinSize)
@@ -71,8 +71,48 @@ func TestABodyOutlivesItsArena(t *testing.T) {
 	collectUntil(t, a, 0)
 }
 
-// The client reads nothing until the body's slot has gone to another body.
+func TestAHugePageIsFreedOnceItsStrandedBodiesHaveMoved(t *testing.T) {
+	if pageSize != 4<<10 {
+		t.Log("there are no huge pages of 2 MiB here, and none may be used")
+		if newHugePool(extentSize) != nil {
+			t.Error("there is a pool")
+		}
+		return
+	}
+	a := newArena(t, 8*extentSize, extentSize)
+	var packed []*object.Body
+	for i := range byte(extentSize/slotSize + 1) {
+		packed = append(packed, a.Copy(body(i, slotSize)))
+	}
+	first, overflow := packed[0], packed[len(packed)-1]
+	if overflow.File == first.File || a.Stranded(first) || a.Idle() != 0 {
+		t.Fatalf("a full pool took another body, or has %d idle bytes", a.Idle())
+	}
+	runtime.KeepAlive(packed)
+	collectUntil(t, a, 2*slotSize)
+	if !a.Stranded(first) || a.Stranded(overflow) || a.Idle() != extentSize-slotSize {
+		t.Fatalf("the last body of a huge page is not stranded, or %d bytes are idle", a.Idle())
+	}
+
+	hugeFile, moved := first.File, a.Copy(first)
+	collectUntil(t, a, 2*slotSize)
+	var stat unix.Stat_t
+	if err := unix.Fstat(hugeFile, &stat); err != nil || stat.Blocks != 0 || a.Idle() != 0 {
+		t.Errorf("the file still has %d blocks, and %d bytes are idle (%v)", stat.Blocks, a.Idle(), err)
+	}
+	if !bytes.Equal(moved.Bytes, body(0, slotSize).Bytes) {
+		t.Error("the body changed as it moved")
+	}
+	runtime.KeepAlive([]*object.Body{moved, overflow})
+}
+
 func TestASocketKeepsTheBytesThatItWasLent(t *testing.T) {
+	t.Run("ordinary pages", func(t *testing.T) { lendAndReuse(t, newArena(t, 1<<20, 0)) })
+	t.Run("huge pages", func(t *testing.T) { lendAndReuse(t, newArena(t, 1<<20, extentSize)) })
+}
+
+// The client reads nothing until the body's slot has gone to another body.
+func lendAndReuse(t *testing.T, a *Arena) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -94,7 +134,6 @@ func TestASocketKeepsTheBytesThatItWasLent(t *testing.T) {
 	}
 
 	const size = MinSize + 123
-	a := newArena(t, 1<<20)
 	first := a.Copy(body('a', size))
 	slot, sent := first.Offset, 0
 	_ = raw.Control(func(fd uintptr) {
