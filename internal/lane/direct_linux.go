@@ -146,13 +146,19 @@ func (d *direct) writeOnce(fd uintptr) syscall.Errno {
 		return 0
 	}
 
-	pieces := [2]unix.Iovec{{Base: unsafe.SliceData(d.head)}, {Base: unsafe.SliceData(d.body)}}
-	pieces[0].SetLen(len(d.head))
-	pieces[1].SetLen(len(d.body))
-	message := unix.Msghdr{Iov: &pieces[0]}
-	message.SetIovlen(len(pieces))
 	// A head goes ahead of its file without MSG_MORE, which measured slower: BBR then paces the segments by a timer.
-	n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL)
+	var n uintptr
+	var errno syscall.Errno
+	if len(d.body) == 0 {
+		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&d.head[0])), uintptr(len(d.head)), unix.MSG_NOSIGNAL, 0, 0)
+	} else {
+		pieces := [2]unix.Iovec{{Base: unsafe.SliceData(d.head)}, {Base: &d.body[0]}}
+		pieces[0].SetLen(len(d.head))
+		pieces[1].SetLen(len(d.body))
+		message := unix.Msghdr{Iov: &pieces[0]}
+		message.SetIovlen(len(pieces))
+		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL)
+	}
 	if errno != 0 {
 		return errno
 	}
