@@ -23,7 +23,8 @@ func (e entry) append(dst []byte) []byte {
 func readEntry(r *codec.Reader) entry { return entry{r.Number(), int64(r.Number()), ReadRecord(r)} }
 
 const (
-	blockBytes = 64 << 10
+	// blockBytes is small because every commit reads the last block from its start.
+	blockBytes = 4 << 10
 	// selectorCost is about what a selector takes in an index.
 	selectorCost = 32
 )

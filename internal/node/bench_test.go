@@ -3,6 +3,8 @@ package node
 import (
 	"fmt"
 	"net/netip"
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -51,6 +53,52 @@ func BenchmarkHit(b *testing.B) {
 	})
 }
 
+// BenchmarkHitBesidePurges times hits on a socket, on 1,000 tagged objects, with and without
+// 1,000 unrelated tag purges a second. The purges come in tens and not over HTTP, so that
+// little of the difference is the cost of taking them.
+func BenchmarkHitBesidePurges(b *testing.B) {
+	const objects, batch = 1000, 10
+	n := start(b, shapedOrigin, asItIs)
+	s, requests := dial(b, n), make([][]byte, objects)
+	for i := range requests {
+		requests[i] = browserGet(fmt.Sprintf("/?size=1024&Surrogate-Key=page-%d+section-%d+all", i, i%10))
+		s.exchange(requests[i])
+	}
+
+	var times [2][]time.Duration
+	var purging sync.WaitGroup
+	purges := 0
+	for b.Loop() {
+		for phase := range times {
+			began, sent := time.Now(), 0
+			for i := 0; time.Since(began) < 100*time.Millisecond; i++ {
+				for due := phase * batch * int(1+time.Since(began)/(batch*time.Millisecond)); sent < due; sent++ {
+					purges++
+					purge := tagPurge(purges)
+					purging.Go(func() {
+						if _, err := n.replica.Purge(b.Context(), purge); err != nil {
+							b.Error(err)
+						}
+					})
+				}
+				before := time.Now()
+				s.exchange(requests[i%objects])
+				times[phase] = append(times[phase], time.Since(before))
+			}
+			purging.Wait()
+		}
+	}
+	for phase, name := range []string{"quiet", "purging"} {
+		slices.Sort(times[phase])
+		b.ReportMetric(float64(times[phase][len(times[phase])/2]), name+"-median-ns")
+		b.ReportMetric(float64(len(times[phase]))*10/float64(b.N), name+"-hits/s")
+	}
+}
+
+func tagPurge(serial int) ledger.Purge {
+	return ledger.Purge{Selectors: []ledger.Selector{{Kind: ledger.Tag, Value: fmt.Sprint("unrelated-", serial)}}}
+}
+
 // BenchmarkStaleHit serves a stale response while its refresh is under way.
 func BenchmarkStaleHit(b *testing.B) {
 	const target = "/?size=1024&Age=700"
@@ -73,7 +121,7 @@ func BenchmarkMiss(b *testing.B) {
 func BenchmarkPurge(b *testing.B) {
 	n := start(b, shapedOrigin, asItIs)
 	for i := 0; b.Loop(); i++ {
-		if _, err := n.replica.Purge(b.Context(), ledger.Purge{Selectors: []ledger.Selector{{Kind: ledger.Tag, Value: fmt.Sprint(i)}}}); err != nil {
+		if _, err := n.replica.Purge(b.Context(), tagPurge(i)); err != nil {
 			b.Fatal(err)
 		}
 	}
