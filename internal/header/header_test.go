@@ -41,3 +41,15 @@ func TestCanonicalHostDropsOnlyTheSchemesOwnPort(t *testing.T) {
 		}
 	}
 }
+
+func TestValidValueJudgesEveryByteInEveryPlace(t *testing.T) {
+	for c := range 256 {
+		want := c == '\t' || c >= ' ' && c != 0x7f
+		for at := range 19 {
+			value := []byte("nineteen plain text")
+			if value[at] = byte(c); ValidValue(string(value)) != want {
+				t.Errorf("ValidValue(%q) is not %v", value, want)
+			}
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package header
 
 import (
+	"encoding/binary"
 	"iter"
 	"strings"
 )
@@ -24,6 +25,14 @@ func ValidName(name string) bool {
 
 // ValidValue reports whether value has no control character but tabs (RFC 9110 §5.5).
 func ValidValue(value string) bool {
+	const ones, highs = 0x0101010101010101, 0x8080808080808080
+	for len(value) >= 8 {
+		// A high bit is set by a byte that is not ASCII, is DEL, or is a control.
+		if w := binary.LittleEndian.Uint64([]byte(value[:8])); (w|(w+ones)|(w-' '*ones))&highs != 0 {
+			break
+		}
+		value = value[8:]
+	}
 	for i := range len(value) {
 		if c := value[i]; c < ' ' && c != '\t' || c == 0x7f {
 			return false
