@@ -210,11 +210,12 @@ func TestR6UnsafeMethodsInvalidateTheirURLAndLocation(t *testing.T) {
 func TestR7StaleIfErrorEndsAndYieldsToMustRevalidate(t *testing.T) {
 	t.Parallel()
 	origin := harness.NewOrigin(t)
+	origin.Reply("/plain", "copy", "Cache-Control: max-age=1")
 	origin.Reply("/long", "copy", "Cache-Control: max-age=1, stale-if-error=600")
 	origin.Reply("/short", "copy", fmt.Sprint("Cache-Control: max-age=1, stale-if-error=", harness.Scale(1, 5)))
 	origin.Reply("/strict", "copy", "Cache-Control: max-age=1, stale-if-error=600, must-revalidate", `ETag: "v1"`)
 	node := harness.Start(t, origin)
-	for _, path := range []string{"/long", "/strict", "/short"} {
+	for _, path := range []string{"/plain", "/long", "/strict", "/short"} {
 		node.Get(path).Stored()
 	}
 	origin.Stop()
@@ -223,6 +224,7 @@ func TestR7StaleIfErrorEndsAndYieldsToMustRevalidate(t *testing.T) {
 	node.Get("/short").WantStatus(502).WantCache("detail=origin-down")
 	node.Get("/long").WantBody("copy").WantCache("fwd=stale", "ttl", "detail=origin-down")
 	node.Get("/strict").WantStatus(504)
+	node.Get("/plain").WantStatus(502)
 }
 
 func TestStaleIfErrorCoversServerErrorsAndTimeouts(t *testing.T) {

@@ -14,9 +14,8 @@ const (
 	maxHeuristic     = 24 * time.Hour
 	// keepForValidation is how long a stale response with a validator is worth its space.
 	keepForValidation = 24 * time.Hour
-	// unreachableGrace is how long a response that says nothing of errors is served
-	// stale while no origin can be reached (RFC 9111 §4.2.4).
-	unreachableGrace = 5 * time.Minute
+	// keepForMaxStale is how long any other is, for requests that take stale responses.
+	keepForMaxStale = 5 * time.Minute
 )
 
 // freshness is a response's times, with the rules applied.
@@ -122,7 +121,7 @@ func (f *freshness) setTimes(m *object.Meta, r Response) {
 	case m.Has(object.Validatable):
 		keep = max(keep, keepForValidation)
 	case !f.neverStale:
-		keep = max(keep, unreachableGrace)
+		keep = max(keep, keepForMaxStale)
 	default:
 		// It cannot be served, but its presence turns a dead origin's 502 into 504 (RFC 9111 §5.2.2.2).
 		keep = time.Minute

@@ -65,27 +65,10 @@ func (p *Plan) entitled(m *object.Meta) bool { return !p.authorized || m.Has(obj
 // MayServeOnError reports whether the response may stand in for an origin that
 // failed, or answered 500, 502, 503 or 504 (RFC 5861 §4).
 func (p *Plan) MayServeOnError(m *object.Meta, staleSince, now int64) bool {
-	return p.mayStandIn(m, staleSince, now, max(m.StaleIfError, m.StaleWhileRevalidate, p.wishes.staleIfError))
-}
-
-// MayServeUnreachable is MayServeOnError for an origin that gave no answer at
-// all. A response that says nothing against it then has a short grace.
-func (p *Plan) MayServeUnreachable(m *object.Meta, staleSince, now int64) bool {
-	if p.MayServeOnError(m, staleSince, now) {
-		return true
-	}
-	d, rules := readDirectives(originHeader(m)), p.limit(staleIfErrorOf)
-	if m.Lifetime == 0 || d.sharedMaxAge != unset || firstSet(rules.set, d.staleIfError) != unset {
-		return false
-	}
-	return p.mayStandIn(m, staleSince, now, rules.apply(unreachableGrace))
-}
-
-func (p *Plan) mayStandIn(m *object.Meta, staleSince, now int64, window time.Duration) bool {
 	if !p.entitled(m) || p.Refresh || m.Has(object.AlwaysValidate) {
 		return false
 	}
-	overdue := staleness(m, staleSince, now)
+	overdue, window := staleness(m, staleSince, now), max(m.StaleIfError, m.StaleWhileRevalidate, p.wishes.staleIfError)
 	return overdue < 0 || overdue < window && !m.Has(object.NeverStale) && m.Status < 500
 }
 

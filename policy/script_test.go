@@ -233,7 +233,7 @@ func (s *script) observe(verb string, args []string) string {
 	case "judge":
 		return [...]string{"fresh", "stale-ok", "stale-revalidate", "validate", "unusable"}[p.Judge(m, staleSince, now)]
 	case "fallback":
-		return named([]string{"error", "unreachable"}, p.MayServeOnError(m, staleSince, now), p.MayServeUnreachable(m, staleSince, now))
+		return named([]string{"error"}, p.MayServeOnError(m, staleSince, now))
 	case "share":
 		return fmt.Sprint(p.MayShare(m))
 	case "answer":

@@ -115,7 +115,7 @@ func (x *exchange) fetch(f *flight, stale tiered.Found) {
 		if !x.renew(f, stale.Object, r.Response) {
 			x.fetch(f, tiered.Found{})
 		}
-	case isOutage(r.Status) && x.mayServeOnError(&stale, reason.OriginError):
+	case isOutage(r.Status) && x.mayServeOnError(&stale):
 		r.body.Close()
 		f.fault = reason.OriginError
 		x.proxy.land(f, endFailed)
@@ -263,21 +263,18 @@ func (x *exchange) relayDeclined(r reply) {
 
 // mayServeOnError reports whether stale may stand in for a failed fetch. It is
 // checked against the ledger again, since a purge may have come during the fetch.
-func (x *exchange) mayServeOnError(stale *tiered.Found, fault reason.Reason) bool {
+func (x *exchange) mayServeOnError(stale *tiered.Found) bool {
 	if stale.Object == nil {
 		return false
 	}
 	verdict := x.proxy.parts.Ledger.Check(stale.Object)
 	stale.StaleSince = verdict.StaleSince
-	if fault == reason.OriginError || fault == reason.OriginInvalid {
-		return !verdict.Gone && x.plan.MayServeOnError(&stale.Object.Meta, stale.StaleSince, x.now)
-	}
-	return !verdict.Gone && x.plan.MayServeUnreachable(&stale.Object.Meta, stale.StaleSince, x.now)
+	return !verdict.Gone && x.plan.MayServeOnError(&stale.Object.Meta, stale.StaleSince, x.now)
 }
 
 // deliverOnError answers with the stale response, if it may, and reports whether it did.
 func (x *exchange) deliverOnError(stale tiered.Found, fault reason.Reason) bool {
-	if fault == reason.ClientGone || !x.mayServeOnError(&stale, fault) {
+	if fault == reason.ClientGone || !x.mayServeOnError(&stale) {
 		return false
 	}
 	x.deliverFallback(stale, fault)
