@@ -155,5 +155,5 @@ func (g *ground) profile(c *cache) {
 	})
 	g.load(c)
 	g.must(os.MkdirAll(*profiles, 0o755))
-	g.write(*profiles, g.name+".pprof", string(taken().WantStatus(http.StatusOK).Body))
+	g.write(*profiles, g.name+".pprof", taken().WantStatus(http.StatusOK).Body)
 }
