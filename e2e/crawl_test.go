@@ -32,7 +32,8 @@ func TestASiteCrawledAgainIsAllHitsAndTheSameBytes(t *testing.T) {
 	t.Parallel()
 	site, origin := generatedSite(harness.Scale(300, 5000)), harness.NewOrigin(t)
 	origin.Handle("/*", http.FileServerFS(site).ServeHTTP)
-	node := harness.Start(t, origin)
+	// The default size: with fewer buckets, one of them overflows with small files now and then.
+	node := harness.Start(t, origin, `disk.size = "1GiB"`)
 	crawl := func(course string) {
 		names := make(chan string, len(site))
 		for name := range site {
