@@ -19,15 +19,12 @@ import (
 
 	"github.com/terrace-cache/terrace/internal/config"
 	"github.com/terrace-cache/terrace/internal/ledger"
-	"github.com/terrace-cache/terrace/internal/replica"
 	"github.com/terrace-cache/terrace/internal/status"
 	"github.com/terrace-cache/terrace/internal/wire"
 )
 
-// diskPatience is how long a purge may wait beyond purge.ack_timeout.
-const diskPatience = 10 * time.Second
-
-// Purger applies a purge across the cluster.
+// Purger applies a purge across the cluster, and bounds its own wait. With
+// ledger.ErrNotDurable its receipt is valid.
 type Purger interface {
 	Purge(context.Context, ledger.Purge) (status.Receipt, error)
 }
@@ -133,17 +130,9 @@ func (s *Service) serve(ctx context.Context, r *request, forbidden error) Reply 
 	}
 
 	// Some clients hang up without reading the reply, and still mean it.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), r.settings.Purge.AckTimeout.Std()+diskPatience)
-	defer cancel()
-	receipt, err := s.purger.Purge(ctx, o.purge(r.settings.Widen))
-	if err != nil && !errors.Is(err, replica.ErrNotDurable) {
+	receipt, err := s.purger.Purge(context.WithoutCancel(ctx), o.purge(r.settings.Widen))
+	if err != nil && !errors.Is(err, ledger.ErrNotDurable) {
 		return refuse(codeOf(err), err)
-	}
-	if receipt.Pending == nil {
-		receipt.Pending = []string{}
-	}
-	if err != nil {
-		receipt.Status = "not-durable"
 	}
 	s.journal.applied(status.Purge{
 		Time: time.Now(), Sender: r.sender(), Dialect: d.name, Meaning: o.meaning(), Soft: o.soft, Receipt: receipt,

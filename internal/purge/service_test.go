@@ -16,7 +16,6 @@ import (
 	"github.com/terrace-cache/terrace/internal/config"
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/ledger"
-	"github.com/terrace-cache/terrace/internal/replica"
 	"github.com/terrace-cache/terrace/internal/status"
 	"github.com/terrace-cache/terrace/internal/wire"
 )
@@ -57,7 +56,11 @@ func (b *bench) Purge(ctx context.Context, p ledger.Purge) (status.Receipt, erro
 		return status.Receipt{}, err
 	}
 	b.purges = append(b.purges, p)
-	return status.Receipt{Status: "ok", ID: "7", Nodes: 1 + len(b.pending), Confirmed: 1, Pending: b.pending}, b.fault
+	receipt := status.Receipt{Status: "ok", ID: "7", Nodes: 1 + len(b.pending), Confirmed: 1, Pending: append([]string{}, b.pending...)}
+	if b.fault != nil {
+		receipt.Status = "not-durable"
+	}
+	return receipt, b.fault
 }
 
 // parse reads "METHOD target", header lines, and a body after an empty line. The
@@ -237,7 +240,7 @@ func TestReplies(t *testing.T) {
 
 func TestAPurgeThatIsNotDurableIsNoSuccessInAnyDialect(t *testing.T) {
 	b := newBench()
-	b.fault = fmt.Errorf("%w: disk full", replica.ErrNotDurable)
+	b.fault = fmt.Errorf("%w: disk full", ledger.ErrNotDurable)
 	for _, text := range []string{"PURGE /a", "PURGE /souin-api/souin/flush", "POST /service/1/purge_all", "POST /client/v4/zones/z/purge_cache\n\n" + `{"tags":["a"]}`} {
 		if reply := b.send(text); reply.Status != http.StatusServiceUnavailable || !strings.Contains(string(reply.Body), "disk full") {
 			t.Errorf("%q: %d %s", text, reply.Status, reply.Body)

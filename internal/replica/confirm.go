@@ -130,7 +130,7 @@ func (m *machine) answer(p *purge) {
 		p.err = nil
 	} else {
 		if p.err == nil {
-			p.err = fmt.Errorf("%w: the disk has not answered", ErrNotDurable)
+			p.err = fmt.Errorf("%w: the disk has not answered", ledger.ErrNotDurable)
 		}
 		p.receipt.Status = "not-durable"
 		p.receipt.Pending = append(p.pending, m.Name)

@@ -133,7 +133,7 @@ func (m *machine) receive(from string, data []byte) {
 		m.complain("a peer's message was dropped", from, err)
 		return
 	}
-	if from == m.Name || from == "" && msg.kind != recordsKind {
+	if from == m.Name {
 		return
 	}
 	switch msg.kind {

@@ -47,9 +47,6 @@ func (m *machine) takeRecords(from string, msg message) {
 		if errors.Is(err, ledger.ErrEarly) {
 			m.holdEarly(record)
 		}
-		if from == "" {
-			continue
-		}
 		if err != nil && !errors.Is(err, ledger.ErrKnown) {
 			m.addLead(from, ledger.Vector{record.Dot})
 		}

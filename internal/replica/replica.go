@@ -27,9 +27,6 @@ import (
 	"github.com/terrace-cache/terrace/internal/status"
 )
 
-// ErrNotDurable means that a purge is in effect here, but a crash may lose it.
-var ErrNotDurable = ledger.ErrNotDurable
-
 // Transport reaches the other nodes. Its methods never block, and messages may be lost,
 // repeated or reordered. It must not change a message, which may go to several members.
 type Transport interface {
@@ -228,8 +225,8 @@ func (r *Replica) Receive(from string, msg []byte) {
 
 // Purge applies p here at once, then waits for it to be durable, for every live member to
 // confirm it and for Memcached's heads to name it; but for the disk, no longer than
-// AckTimeout. With ErrNotDurable the receipt is valid, and names this node as pending. Any
-// other error is a refusal, worded for the sender.
+// AckTimeout. With ledger.ErrNotDurable the receipt is valid, and names this node as pending.
+// Any other error is a refusal, worded for the sender.
 func (r *Replica) Purge(ctx context.Context, p ledger.Purge) (status.Receipt, error) {
 	body, err := ledger.Encode(p)
 	if err != nil {

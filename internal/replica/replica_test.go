@@ -59,7 +59,7 @@ func TestALoneNodeConfirmsOnceDurable(t *testing.T) {
 	if err != nil || receipt.Status != "ok" || receipt.Nodes != 1 || receipt.Confirmed != 1 || receipt.Pending == nil || !r.CaughtUp() {
 		t.Fatalf("%+v, %v", receipt, err)
 	}
-	if _, err := r.Purge(t.Context(), ledger.Purge{}); err == nil || errors.Is(err, ErrNotDurable) {
+	if _, err := r.Purge(t.Context(), ledger.Purge{}); err == nil || errors.Is(err, ledger.ErrNotDurable) {
 		t.Errorf("an empty purge got %v", err)
 	}
 	fs.Restart()
@@ -74,7 +74,7 @@ func TestAFullDiskIsReportedAndHealsUnaided(t *testing.T) {
 	r, l := start(t, fs, Options{Name: "a"})
 	fs.SetHook(func(faultfs.Op, string) error { return syscall.ENOSPC })
 	receipt, err := r.Purge(t.Context(), tagPurge("x"))
-	if !errors.Is(err, ErrNotDurable) || !errors.Is(err, syscall.ENOSPC) || !slices.Equal(receipt.Pending, []string{"a"}) || !isGone(l, "x") {
+	if !errors.Is(err, ledger.ErrNotDurable) || !errors.Is(err, syscall.ENOSPC) || !slices.Equal(receipt.Pending, []string{"a"}) || !isGone(l, "x") {
 		t.Fatalf("%+v, %v", receipt, err)
 	}
 	fs.SetHook(nil)
@@ -92,7 +92,7 @@ func TestAHungDiskHoldsUpOnlyPurges(t *testing.T) {
 		<-thaw
 		return nil
 	})
-	if _, err := r.Purge(ctx, tagPurge("x")); !errors.Is(err, ErrNotDurable) {
+	if _, err := r.Purge(ctx, tagPurge("x")); !errors.Is(err, ledger.ErrNotDurable) {
 		t.Errorf("got %v", err)
 	}
 	before := l.Position()
