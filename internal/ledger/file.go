@@ -51,8 +51,8 @@ const (
 	addedFrame    = 'A'
 )
 
-// ErrNewerFormat is the cause of Open's refusal of a file that a later release wrote.
-var ErrNewerFormat = errors.New("written by a newer version of Terrace")
+// errNewerFormat is the cause of Open's refusal of a file that a later release wrote.
+var errNewerFormat = errors.New("written by a newer version of Terrace")
 
 type root struct {
 	notes   Notes
@@ -83,7 +83,7 @@ func decodeRoot(b []byte) (root, error) {
 	version := binary.LittleEndian.Uint16(b[8:])
 	intact := string(b[:8]) == fileMagic && version == ^binary.LittleEndian.Uint16(b[10:])
 	if intact && version > formatVersion {
-		return root{}, fmt.Errorf("%w (format %d; this one reads %d)", ErrNewerFormat, version, formatVersion)
+		return root{}, fmt.Errorf("%w (format %d; this one reads %d)", errNewerFormat, version, formatVersion)
 	}
 	if !intact || number(72) != xxh3.Hash(b[:72]) {
 		return root{}, errors.New("its header is damaged")
@@ -116,7 +116,7 @@ func (f *file) readRoot() error {
 			continue
 		}
 		switch r, err := decodeRoot(b); {
-		case errors.Is(err, ErrNewerFormat):
+		case errors.Is(err, errNewerFormat):
 			return err
 		case err != nil:
 			failure = err

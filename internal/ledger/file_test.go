@@ -111,7 +111,7 @@ func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	newer := []byte(fileMagic + "\x02\x00\xfd\xff and whatever version 2 holds")
 	fs := diskWith(t, newer)
 	_, err := Open(Options{FS: fs, Dir: testDir})
-	if !errors.Is(err, ErrNewerFormat) || !strings.Contains(err.Error(), testPath) || !bytes.Equal(contents(t, fs), newer) {
+	if !errors.Is(err, errNewerFormat) || !strings.Contains(err.Error(), testPath) || !bytes.Equal(contents(t, fs), newer) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -282,7 +282,7 @@ func TestOpensVersion1(t *testing.T) {
 func exercise(t *testing.T, fs *faultfs.FS) {
 	l, err := Open(Options{FS: fs, Dir: testDir, Size: 2})
 	if err != nil {
-		if !errors.Is(err, ErrNewerFormat) {
+		if !errors.Is(err, errNewerFormat) {
 			t.Fatal(err)
 		}
 		return

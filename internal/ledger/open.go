@@ -26,7 +26,7 @@ func Open(o Options) (*Ledger, error) {
 	l := newLedger(o)
 	path := l.path(fileName)
 	err := l.load()
-	if errors.Is(err, ErrNewerFormat) {
+	if errors.Is(err, errNewerFormat) {
 		return nil, fmt.Errorf("%s was %w", path, err)
 	}
 	if err != nil {

@@ -36,15 +36,15 @@ func compilePattern(s Selector, soft bool) (*pattern, error) {
 		if c.Part != PartHost && c.Part != PartTarget && c.Part != PartURL && !header.ValidName(c.Part) {
 			return nil, fmt.Errorf("a pattern cannot search %.60q: that is no header's name", c.Part)
 		}
-		if len(c.Regexp) > MaxRegexpBytes {
-			return nil, fmt.Errorf("a regular expression has %d bytes, and the limit is %d", len(c.Regexp), MaxRegexpBytes)
+		if len(c.Regexp) > maxRegexpBytes {
+			return nil, fmt.Errorf("a regular expression has %d bytes, and the limit is %d", len(c.Regexp), maxRegexpBytes)
 		}
 		tree, err := syntax.Parse(c.Regexp, syntax.Perl)
 		if err != nil {
 			return nil, fmt.Errorf("pattern %.200q is not RE2: %w", c.Regexp, err)
 		}
-		if p.steps += countSteps(tree); p.steps > MaxPatternSteps {
-			return nil, fmt.Errorf("pattern %.200q is too complex: it compiles to over %d steps", c.Regexp, MaxPatternSteps)
+		if p.steps += countSteps(tree); p.steps > maxPatternSteps {
+			return nil, fmt.Errorf("pattern %.200q is too complex: it compiles to over %d steps", c.Regexp, maxPatternSteps)
 		}
 		compiled, err := regexp.Compile(c.Regexp)
 		if err != nil {
@@ -68,7 +68,7 @@ func countSteps(re *syntax.Regexp) int {
 	if re.Op == syntax.OpRepeat {
 		steps *= max(re.Min, re.Max, 1)
 	}
-	return min(steps, MaxPatternSteps+1)
+	return min(steps, maxPatternSteps+1)
 }
 
 func (p *pattern) sameAs(q *pattern) bool {

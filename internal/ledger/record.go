@@ -33,7 +33,7 @@ func (r Record) Append(dst []byte) []byte { return codec.AppendBytes(r.Dot.Appen
 // ReadRecord reads what Record.Append wrote. The body is not looked into until it is added.
 func ReadRecord(r *codec.Reader) Record {
 	record := Record{ReadDot(r), r.Bytes()}
-	r.Require(len(record.Body) <= MaxRecordBytes)
+	r.Require(len(record.Body) <= maxRecordBytes)
 	return record
 }
 
@@ -52,8 +52,8 @@ func Encode(p Purge) ([]byte, error) {
 		return nil, err
 	}
 	body := encodePurge(p)
-	if len(body) > MaxRecordBytes {
-		return nil, fmt.Errorf("the purge takes %d bytes, and the limit is %d: split it", len(body), MaxRecordBytes)
+	if len(body) > maxRecordBytes {
+		return nil, fmt.Errorf("the purge takes %d bytes, and the limit is %d: split it", len(body), maxRecordBytes)
 	}
 	return body, nil
 }
@@ -116,8 +116,8 @@ func readSelectors(r *codec.Reader) []Selector {
 			continue
 		}
 		conditions := r.Count(2)
-		r.Require(conditions <= MaxConditions)
-		for range min(conditions, MaxConditions) {
+		r.Require(conditions <= maxConditions)
+		for range min(conditions, maxConditions) {
 			s.Conditions = append(s.Conditions, Condition{string(r.Bytes()), string(r.Bytes())})
 		}
 	}

@@ -8,14 +8,14 @@ import (
 // The limits of one purge. Past any of them it is refused whole.
 const (
 	MaxSelectors   = 100_000
-	MaxRecordBytes = 2 << 20
-	// MaxPatterns counts selectors of kind Pattern, and MaxConditions the conditions of each.
-	MaxPatterns   = 64
-	MaxConditions = 8
-	// MaxRegexpBytes bounds the text of a regular expression, and MaxPatternSteps the
+	maxRecordBytes = 2 << 20
+	// maxPatterns counts selectors of kind Pattern, and maxConditions the conditions of each.
+	maxPatterns   = 64
+	maxConditions = 8
+	// maxRegexpBytes bounds the text of a regular expression, and maxPatternSteps the
 	// instructions that those of one pattern compile to.
-	MaxRegexpBytes  = 4 << 10
-	MaxPatternSteps = 8 << 10
+	maxRegexpBytes  = 4 << 10
+	maxPatternSteps = 8 << 10
 )
 
 // compile checks p's selectors and returns its patterns.
@@ -34,8 +34,8 @@ func compile(p Purge) ([]*pattern, error) {
 		if s.Kind != Pattern {
 			continue
 		}
-		if len(patterns) == MaxPatterns {
-			return nil, fmt.Errorf("the purge has more than %d patterns: split it, or use tags", MaxPatterns)
+		if len(patterns) == maxPatterns {
+			return nil, fmt.Errorf("the purge has more than %d patterns: split it, or use tags", maxPatterns)
 		}
 		compiled, err := compilePattern(s, p.Soft)
 		if err != nil {
@@ -58,8 +58,8 @@ func validateSelector(s Selector) error {
 		return errors.New("a host is empty")
 	case s.Kind == Pattern && len(s.Conditions) == 0:
 		return errors.New("a pattern has no condition")
-	case len(s.Conditions) > MaxConditions:
-		return fmt.Errorf("a pattern has %d conditions, and the limit is %d", len(s.Conditions), MaxConditions)
+	case len(s.Conditions) > maxConditions:
+		return fmt.Errorf("a pattern has %d conditions, and the limit is %d", len(s.Conditions), maxConditions)
 	}
 	return nil
 }

@@ -1,10 +1,6 @@
 package purge
 
-import (
-	"cmp"
-	"errors"
-	"strings"
-)
+import "cmp"
 
 func isAPI(r *request) bool { return r.admin && r.path() == "/v1/purge" }
 
@@ -29,17 +25,4 @@ func api(r *request, o *order) error {
 	return cmp.Or(
 		each(body.URLs, o.addTypedURL), each(body.Tags, o.addTypedTag), each(body.Prefixes, o.addTypedPrefix),
 		each(body.Hosts, o.addTypedHost), each(body.Patterns, o.addTypedPattern))
-}
-
-// each adds the items of a JSON list, up to the first that is wrong.
-func each(items []string, add func(string) error) error {
-	for _, item := range items {
-		if strings.TrimSpace(item) == "" {
-			return errors.New("a list has an empty item")
-		}
-		if err := add(item); err != nil {
-			return err
-		}
-	}
-	return nil
 }

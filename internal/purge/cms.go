@@ -6,11 +6,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/ledger"
+	"github.com/terrace-cache/terrace/internal/status"
 	"github.com/terrace-cache/terrace/internal/tags"
 )
 
@@ -87,6 +89,22 @@ func wordPress(r *request, o *order) error {
 	host, err := r.siteAndTarget()
 	o.addURLOrPrefix(host, r.Target)
 	return err
+}
+
+// wordPressStyle tells the plugin how its request was read. It gives no count,
+// since a purge never visits the objects that it matches.
+var wordPressStyle = style{
+	onSuccess: func(o *order, receipt status.Receipt) Reply {
+		result := "wildcard"
+		if o.byTags {
+			result = "tags"
+		} else if o.selectors[0].Kind == ledger.URL {
+			result = "exact"
+		}
+		reply := jsonReply(http.StatusOK, receipt)
+		reply.Header.Add("Cache-Purge-Result", result)
+		return reply
+	},
 }
 
 func drupalTags(r *request, o *order) error {

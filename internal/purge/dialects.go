@@ -77,6 +77,8 @@ var dialects = []dialect{
 	{name: "ban", methods: onBan, translate: plainBan},
 }
 
+var errNoRoute = errors.New("no purge has this method and path")
+
 // unknown takes what no dialect does.
 var unknown = dialect{name: "unknown", translate: func(r *request, _ *order) error {
 	if isPurgeMethod(r.Method) {

@@ -2,6 +2,7 @@ package purge
 
 import (
 	"encoding/json"
+	"errors"
 	"net/http"
 
 	"github.com/terrace-cache/terrace/internal/header"
@@ -62,18 +63,14 @@ func (s style) notDurable(receipt status.Receipt, err error) Reply {
 	}{receipt, err.Error()})
 }
 
-// wordPressStyle tells the plugin how its request was read. It gives no count,
-// since a purge never visits the objects that it matches.
-var wordPressStyle = style{
-	onSuccess: func(o *order, receipt status.Receipt) Reply {
-		result := "wildcard"
-		if o.byTags {
-			result = "tags"
-		} else if o.selectors[0].Kind == ledger.URL {
-			result = "exact"
-		}
-		reply := jsonReply(http.StatusOK, receipt)
-		reply.Header.Add("Cache-Purge-Result", result)
-		return reply
-	},
+func codeOf(err error) int {
+	switch {
+	case errors.Is(err, errBodyTooLarge):
+		return http.StatusRequestEntityTooLarge
+	case errors.Is(err, errNoRoute):
+		return http.StatusNotFound
+	case errors.Is(err, ledger.ErrClosed):
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusBadRequest
 }
