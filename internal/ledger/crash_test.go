@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -131,7 +130,7 @@ func (r *crashRun) work(l *Ledger) {
 	case 1:
 		l.Skip(Floor{Vector: Vector{{InvalidationWriter(r.random.Uint64()), 5}}}) // forces a rewrite
 	default:
-		if err := l.Apply(context.Background(), hard(tag(v.tag))); err == nil {
+		if err := tryApply(r.t, l, hard(tag(v.tag))); err == nil {
 			r.purged[l.ID()] = append(r.purged[l.ID()], v)
 			// An ID that was given up must not come back without this purge.
 			for id := range r.stamps {

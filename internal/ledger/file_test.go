@@ -125,7 +125,7 @@ func TestAStartOnAFullDisk(t *testing.T) {
 		}
 		fs.SetHook(fullDisk)
 		l := open(t, Options{FS: fs})
-		err := l.Apply(t.Context(), hard(tag("new")))
+		err := tryApply(t, l, hard(tag("new")))
 		if !errors.Is(err, ErrNotDurable) || !hasPurged(l, "new") || hasPurged(l, "old") != hadLedger || l.Stats().Durable {
 			t.Fatalf("got %v, %+v", err, l.Stats())
 		}

@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"strings"
@@ -50,9 +49,15 @@ func matching(part, regexp string) Selector {
 
 func apply(t testing.TB, l *Ledger, p Purge) {
 	t.Helper()
-	if err := l.Apply(context.Background(), p); err != nil {
+	if err := tryApply(t, l, p); err != nil {
 		t.Fatal(err)
 	}
+}
+
+// tryApply returns why the purge, which is in effect, is not durable.
+func tryApply(t testing.TB, l *Ledger, p Purge) error {
+	add(t, l, purger, p)
+	return l.Sync()
 }
 
 const (

@@ -92,7 +92,11 @@ func BenchmarkMagentoCheck(b *testing.B) {
 	defer l.Close()
 	service, stamp := newBench(), l.Position()
 	service.send(magentoBatch())
-	if err := l.Apply(b.Context(), service.purges[0]); err != nil {
+	body, err := ledger.Encode(service.purges[0])
+	if err != nil {
+		b.Fatal(err)
+	}
+	if _, err := l.Add(ledger.Record{Dot: l.Next(ledger.PurgeWriter(2)), Body: body}, ledger.Local); err != nil {
 		b.Fatal(err)
 	}
 	var list strings.Builder
