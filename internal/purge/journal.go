@@ -40,17 +40,20 @@ func newJournal(log *zap.Logger) *journal {
 
 // applied takes a purge, and why it is not durable if it is not.
 func (j *journal) applied(p status.Purge, notDurable error) {
-	level, outcome := zap.InfoLevel, "ok"
-	switch {
-	case notDurable != nil:
-		level, outcome = zap.ErrorLevel, "not-durable"
-	case len(p.Receipt.Pending) > 0:
-		level, outcome = zap.WarnLevel, "pending"
-	}
-	j.log.Log(level, "purge",
+	// Always at info, since warnings and errors are sampled and this is the record of who purged what.
+	j.log.Info("purge",
 		zap.String("sender", p.Sender), zap.String("dialect", p.Dialect), zap.String("meaning", p.Meaning),
 		zap.Bool("soft", p.Soft), zap.String("id", p.Receipt.ID), zap.Int("confirmed", p.Receipt.Confirmed),
 		zap.Strings("pending", p.Receipt.Pending), zap.Error(notDurable))
+	outcome := "ok"
+	switch {
+	case notDurable != nil:
+		outcome = "not-durable"
+		j.log.Error("a purge is not durable", zap.String("id", p.Receipt.ID), zap.Error(notDurable))
+	case len(p.Receipt.Pending) > 0:
+		outcome = "pending"
+		j.log.Warn("some nodes have not confirmed a purge", zap.String("id", p.Receipt.ID), zap.Strings("pending", p.Receipt.Pending))
+	}
 
 	j.mu.Lock()
 	defer j.mu.Unlock()

@@ -11,6 +11,7 @@ import (
 	"unsafe"
 
 	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/terrace-cache/terrace/internal/config"
@@ -248,6 +249,18 @@ func TestAPurgeThatIsNotDurableIsNoSuccessInAnyDialect(t *testing.T) {
 	}
 	if recent := b.Recent(); len(recent) != 4 || recent[0].Receipt.Status != "not-durable" {
 		t.Errorf("recent purges: %+v", recent)
+	}
+}
+
+func TestAnUnconfirmedPurgeIsLoggedAtTheLevelThatIsNotSampled(t *testing.T) {
+	b := newBench()
+	b.pending = []string{"edge-3"}
+	b.send("PURGE /pending")
+	b.fault = ledger.ErrNotDurable
+	b.send("PURGE /not-durable")
+	count := func(logs *observer.ObservedLogs, level zapcore.Level) int { return logs.FilterLevelExact(level).Len() }
+	if count(b.logs.FilterMessage("purge"), zap.InfoLevel) != 2 || count(b.logs, zap.WarnLevel) != 1 || count(b.logs, zap.ErrorLevel) != 1 {
+		t.Errorf("logged %v", b.logs.All())
 	}
 }
 
