@@ -7,7 +7,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"go.uber.org/zap"
 
 	"github.com/terrace-cache/terrace/internal/config"
 	"github.com/terrace-cache/terrace/internal/node"
@@ -62,25 +61,7 @@ func serve(sources config.Sources) error {
 	}
 
 	sources.Reload = true
-	for {
-		select {
-		case <-hangups:
-			if err := reload(running, sources); err != nil {
-				log.Error("reload failed", zap.Error(err))
-			}
-		case <-stop.Done():
-			return running.Stop()
-		}
-	}
-}
-
-func reload(running *node.Node, sources config.Sources) error {
-	cfg, err := config.Load(sources)
-	if err != nil {
-		return err
-	}
-	if err := requireSecrets(cfg); err != nil {
-		return err
-	}
-	return running.Reload(cfg)
+	go reloadOn(hangups, reloadPatience, log, func() error { return reload(running, sources) })
+	<-stop.Done()
+	return running.Stop()
 }

@@ -35,9 +35,12 @@ func (l *Ledger) Sync() error {
 	return l.report(l.commit())
 }
 
-// Reseal rewrites the file under the ring's first key, if it is not under it already.
-// After a failure Sync keeps trying.
+// Reseal rewrites the file under the ring's first key. If it is under it already, Reseal
+// does not even wait for a commit in progress. After a failure Sync keeps trying.
 func (l *Ledger) Reseal() error {
+	if l.durableKey.Load() == l.options.Ring.Primary() {
+		return nil
+	}
 	l.commitMu.Lock()
 	defer l.commitMu.Unlock()
 	if l.isClosed() {
@@ -107,6 +110,7 @@ func (l *Ledger) commit() error {
 	defer l.mu.Unlock()
 	l.reserved = reserved
 	l.durable.Store(l.written)
+	l.durableKey.Store(l.file.root.key)
 	return nil
 }
 

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/seal"
@@ -187,6 +188,36 @@ func TestKeysCanBeAddedAndRotated(t *testing.T) {
 	l.Close()
 	if open(t, Options{FS: fs, Ring: ringOf(t, 3)}).ID() == id {
 		t.Error("a ledger that cannot be read kept its ID")
+	}
+}
+
+func TestResealUnderTheSameKeyDoesNotWaitForAHungCommit(t *testing.T) {
+	fs := faultfs.New(1)
+	l := open(t, Options{FS: fs, Ring: ringOf(t, 1)})
+	hung, thaw := make(chan struct{}), make(chan struct{})
+	hang := sync.OnceFunc(func() {
+		close(hung)
+		<-thaw
+	})
+	fs.SetHook(func(faultfs.Op, string) error {
+		hang()
+		return nil
+	})
+	var calls sync.WaitGroup
+	defer calls.Wait()
+	defer close(thaw)
+	calls.Go(func() { _ = tryApply(t, l, hard(tag("x"))) })
+	<-hung
+
+	resealed := make(chan error, 1)
+	calls.Go(func() { resealed <- l.Reseal() })
+	select {
+	case err := <-resealed:
+		if err != nil {
+			t.Error(err)
+		}
+	case <-time.After(20 * time.Second):
+		t.Error("Reseal waits for the disk")
 	}
 }
 

@@ -105,6 +105,7 @@ type Ledger struct {
 	file       *file // nil until there is one
 	compactAt  int64 // when a failed compaction may be tried again
 	durable    atomic.Uint64
+	durableKey atomic.Uint64 // the key of the file as of the last commit
 	failing    atomic.Bool
 	fileErrors atomic.Uint64
 }

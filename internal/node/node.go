@@ -60,11 +60,14 @@ type Node struct {
 	mu sync.Mutex
 	// closers undo the start, last first.
 	closers []func() error
+	// resealed is closed once data_dir has followed the last reload's keys. It is nil before the first.
+	resealed       chan struct{}
+	resealPatience time.Duration
 }
 
 // Start opens the stores and begins to serve.
 func Start(cfg *config.Config, version string, log *zap.Logger) (*Node, error) {
-	n := &Node{name: cfg.Cluster.Name, version: version, started: time.Now(), log: log, initial: cfg}
+	n := &Node{name: cfg.Cluster.Name, version: version, started: time.Now(), log: log, initial: cfg, resealPatience: defaultResealPatience}
 	// What is most likely to fail comes before anything stored is touched.
 	for _, step := range []func(*config.Config) error{
 		n.configure, n.bind, n.lockDataDir, n.openLedger, n.openStore, n.openProxy, n.serve,
@@ -208,6 +211,7 @@ func (n *Node) openStore(cfg *config.Config) (err error) {
 	}
 	if n.store, err = tiered.Open(tiers); err == nil {
 		n.onStop(n.store.Close)
+		n.onStopDo(n.awaitReseal)
 	}
 	if shared != nil {
 		// Before the store, from which its last writes read their chunks.

@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"go.uber.org/zap"
 
@@ -20,6 +21,10 @@ func (n *Node) Reload(cfg *config.Config) error {
 	keys, err := cfg.Encryption.Keys.Bytes()
 	if err != nil {
 		return fmt.Errorf("encryption.keys: %w", err)
+	}
+	resealing := n.isResealing()
+	if resealing && !slices.Equal(cfg.Encryption.Keys, n.settings.Load().Config.Encryption.Keys) {
+		return errors.New("encryption.keys: their last change is still waiting for data_dir")
 	}
 	next := n.withinReach(cfg)
 	if err := Check(next); err != nil {
@@ -53,8 +58,8 @@ func (n *Node) Reload(cfg *config.Config) error {
 	n.proxy.Configure(*settings)
 	n.admin.SetToken(next.Admin.Token)
 	old.Router.Close()
-	if err := n.rotateKeys(keys); err != nil {
-		n.log.Error("the ledger is still under the old key; keep that in encryption.keys and reload again", zap.Error(err))
+	if !resealing {
+		n.rotateKeys(keys)
 	}
 
 	if keys := config.RestartKeys(n.initial, cfg); len(keys) > 0 {
@@ -80,15 +85,4 @@ func (n *Node) withinReach(cfg *config.Config) *config.Config {
 		next.Cluster = running.Cluster
 	}
 	return &next
-}
-
-func (n *Node) rotateKeys(keys [][]byte) error {
-	if err := n.ring.SetKeys(keys); err != nil {
-		return err
-	}
-	n.store.Reseal()
-	if n.pool != nil {
-		n.pool.Reseal()
-	}
-	return n.ledger.Reseal()
 }
