@@ -26,7 +26,7 @@ own if one is installed. Config files and TERRACE_* variables are not read.`,
 				return usageError(fmt.Errorf("--nodes must be from 1 to %d", demo.MaxNodes))
 			}
 			options.Log = newLogger(config.Log{Level: "warn", Format: "text"}, os.Stderr)
-			err := demo.Run(stopSignal(options.Log, syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP), options)
+			err := demo.Run(stopSignal(config.Default(), options.Log, syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP), options)
 			switch {
 			case errors.Is(err, demo.ErrAddress):
 				return usageError(err)

@@ -20,7 +20,7 @@ func serveCommand() *cobra.Command {
 
 SIGHUP reloads the config and reopens the access log; a bad config leaves the old
 one running. SIGTERM or Ctrl-C lets requests finish and writes memory to disk. A
-second one exits at once.`,
+second one exits at once, as does a stop that outlasts stop_timeout.`,
 		Example: `  terrace serve --origin http://127.0.0.1:3000
   terrace serve --config /etc/terrace/terrace.toml --set memory.size=2GiB`,
 		Args: noArgs,
@@ -49,7 +49,7 @@ func serve(sources config.Sources) error {
 		return usageError(err)
 	}
 	log := newLogger(cfg.Log, os.Stderr)
-	stop := stopSignal(log, syscall.SIGTERM, syscall.SIGINT)
+	stop := stopSignal(cfg, log, syscall.SIGTERM, syscall.SIGINT)
 	running, err := node.Start(cfg, version(), log)
 	if err != nil {
 		return adviseOnListener(err, cfg)

@@ -40,6 +40,7 @@ type Config struct {
 	TrustedProxies Networks `toml:"trusted_proxies"`
 	ProxyProtocol  bool     `toml:"proxy_protocol"`
 	HitLane        bool     `toml:"hit_lane"`
+	StopTimeout    Duration `toml:"stop_timeout"`
 
 	Memory      Memory      `toml:"memory"`
 	Disk        Disk        `toml:"disk"`

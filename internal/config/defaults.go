@@ -16,10 +16,11 @@ const (
 // Default returns the configuration of a node that sets nothing.
 func Default() *Config {
 	return &Config{
-		Listen:    ":8080",
-		Namespace: "default",
-		HitLane:   true,
-		Memory:    Memory{Size: 256 * mib},
+		Listen:      ":8080",
+		Namespace:   "default",
+		HitLane:     true,
+		StopTimeout: 30 * second,
+		Memory:      Memory{Size: 256 * mib},
 		Disk: Disk{
 			Size: gib, Checkpoint: 30 * second, RegionSize: 16 * mib, CleanRegions: 3, BlockSize: 4 * kib,
 			BigHashPercent: 10, BigHashMaxItem: kib, BucketSize: 4 * kib, BloomBytes: 8,

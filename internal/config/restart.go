@@ -8,7 +8,7 @@ import (
 // needsRestart reports whether a reload cannot apply a key.
 func needsRestart(key string) bool {
 	switch table, _, _ := strings.Cut(key, "."); table {
-	case "listen", "data_dir", "namespace", "hit_lane", "proxy_protocol", "memory", "disk", "memcached", "clients":
+	case "listen", "data_dir", "namespace", "hit_lane", "proxy_protocol", "stop_timeout", "memory", "disk", "memcached", "clients":
 		return true
 	case "cluster":
 		return key != "cluster.keys" && key != "cluster.join"

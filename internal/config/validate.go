@@ -21,6 +21,7 @@ func (l *loader) validate() {
 	if c.ProxyProtocol && len(c.TrustedProxies) == 0 {
 		l.fail("proxy_protocol", "needs trusted_proxies, the addresses that may send the PROXY header")
 	}
+	l.positive("stop_timeout", c.StopTimeout)
 	atLeast(l, "memory.size", c.Memory.Size, mib)
 	l.validateDisk()
 	l.positive("memcached.timeout", c.Memcached.Timeout)

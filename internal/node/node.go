@@ -98,10 +98,11 @@ func Check(cfg *config.Config) error {
 }
 
 // Stop lets responses in progress finish, for up to clients.drain_timeout, and saves the cache.
+// It waits as long as the disk does: only the end of the process can bound that.
 func (n *Node) Stop() error {
+	n.draining.Store(true)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.draining.Store(true)
 	var errs []error
 	for _, closer := range slices.Backward(n.closers) {
 		errs = append(errs, closer())
