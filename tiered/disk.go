@@ -2,11 +2,9 @@ package tiered
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"sync"
 	"sync/atomic"
-	"unsafe"
 
 	"go.uber.org/zap"
 
@@ -51,10 +49,6 @@ func maxBody(cfg config.Disk, cache *disk.Cache) int64 {
 	return blocks / 5 * 4
 }
 
-func digestOf(key string) digest {
-	return sha256.Sum256(unsafe.Slice(unsafe.StringData(key), len(key)))
-}
-
 // markOf names the key that sealed a copy. One under a retiring key is written again.
 func markOf(sealKey uint64) uint64 { return max(sealKey, firstMark) }
 
@@ -62,7 +56,7 @@ func (d *diskTier) mark() uint64 { return markOf(d.ring.Primary()) }
 
 // reader holds what a read would otherwise allocate.
 type reader struct {
-	digest digest
+	names  names
 	loan   *loan
 	buffer func(n int) []byte
 }
@@ -83,12 +77,11 @@ var readers = sync.Pool{New: func() any {
 func (d *diskTier) read(hash uint64, key string) (*object.Object, uint64) {
 	r := readers.Get().(*reader)
 	defer readers.Put(r)
-	r.digest = digestOf(key)
-	value, ok := d.cache.Load().Get(r.digest[:], r.buffer)
+	value, name := d.fetch(r, key)
 	lent := r.loan
 	r.loan = nil
-	if ok {
-		o, env, err := decodeValue(d.ring, &r.digest, value)
+	if name != nil {
+		o, env, err := decodeValue(d.ring, name, value)
 		if err == nil && o.Key == key && d.trusts(hash, o, env) {
 			if lent != nil {
 				o.Borrow(lent)
@@ -103,6 +96,17 @@ func (d *diskTier) read(hash uint64, key string) (*object.Object, uint64) {
 		lent.Return()
 	}
 	return nil, unsaved
+}
+
+// fetch returns the key's value and the name that it lies under, which is nil if there is none.
+func (d *diskTier) fetch(r *reader, key string) ([]byte, *seal.Digest) {
+	r.names.set(d.ring, key)
+	for i := range r.names {
+		if value, ok := d.cache.Load().Get(r.names[i][:], r.buffer); ok {
+			return value, &r.names[i]
+		}
+	}
+	return nil, nil
 }
 
 func (d *diskTier) trusts(hash uint64, o *object.Object, env envelope) bool {
@@ -137,8 +141,13 @@ func (d *diskTier) Get(_ context.Context, key []byte) *object.Object {
 func (d *diskTier) contains(key string) bool {
 	r := readers.Get().(*reader)
 	defer readers.Put(r)
-	r.digest = digestOf(key)
-	return d.cache.Load().Contains(r.digest[:])
+	r.names.set(d.ring, key)
+	for i := range r.names {
+		if d.cache.Load().Contains(r.names[i][:]) {
+			return true
+		}
+	}
+	return false
 }
 
 // confirm resolves a doubtful entry: it stands, unless the disk has a newer copy.

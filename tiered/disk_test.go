@@ -58,8 +58,7 @@ func TestAnObjectIsWrittenAgainOnlyIfTheDiskLostIt(t *testing.T) {
 		if writes := n.stats(Disk).Writes; writes != 1 {
 			t.Errorf("%d writes of one object", writes)
 		}
-		key := digestOf(o.Key)
-		if err := n.disk.cache.Load().Delete(key[:]); err != nil {
+		if err := namesOf(n.keys, o.Key).deleteFrom(n.disk.cache.Load()); err != nil {
 			t.Fatal(err)
 		}
 		n.toDisk("a")

@@ -2,10 +2,12 @@ package tiered
 
 import (
 	"context"
+	"errors"
 	"runtime"
 	"sync"
 	"time"
 
+	"github.com/terrace-cache/terrace/disk"
 	"github.com/terrace-cache/terrace/internal/object"
 )
 
@@ -37,12 +39,11 @@ func (d *diskTier) save(e *entry, wanted bool, now int64) bool {
 	}
 	w := valueWriters.Get().(*valueWriter)
 	defer valueWriters.Put(w)
-	w.digest = digestOf(e.key)
 
 	o := e.object
 	if wanted && o != nil && o.Expires > now && !d.ledger.Check(o).Gone {
 		mark := d.mark()
-		if e.saved.Load() == mark && d.cache.Load().Contains(w.digest[:]) {
+		if e.saved.Load() == mark && d.contains(e.key) {
 			return false
 		}
 		if d.write(w, o) {
@@ -51,7 +52,7 @@ func (d *diskTier) save(e *entry, wanted bool, now int64) bool {
 		}
 	}
 	if e.saved.Load() == unsaved {
-		if d.cache.Load().Delete(w.digest[:]) != nil {
+		if w.names.set(d.ring, e.key); w.names.deleteFrom(d.cache.Load()) != nil {
 			d.memory.history.of(e.hash).condemn(e.fetched())
 		}
 		e.saved.Store(cleared)
@@ -66,12 +67,23 @@ func (e *entry) fetched() int64 {
 	return e.object.Fetched
 }
 
-// write stores o under w.digest. The disk cache counts and logs its own errors.
+func (n names) deleteFrom(cache *disk.Cache) error {
+	for i := range n {
+		if err := cache.Delete(n[i][:]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// write stores o under its first name, and leaves no copy under the others. The
+// disk cache counts and logs its own errors.
 func (d *diskTier) write(w *valueWriter, o *object.Object) bool {
 	// Taken before the keys are read, so that no plain value enters a cache made for sealed ones.
 	cache, body := d.cache.Load(), o.Body()
 	env := envelope{ledger: d.ledger.ID(), sealKey: d.ring.Primary()}
-	err := cache.Put(w.digest[:], w.encode(d.ring, env, o, body.Bytes)...)
+	w.names.set(d.ring, o.Key)
+	err := errors.Join(cache.Put(w.names[0][:], w.encode(d.ring, env, o, body.Bytes)...), w.names[1:].deleteFrom(cache))
 	runtime.KeepAlive(body)
 	clear(w.parts[:])
 	if d.stalled.Load() {
@@ -98,7 +110,6 @@ func (d *diskTier) stream(ctx context.Context, chunk *object.Object) bool {
 			tokens = nil
 			go func() {
 				w := valueWriters.Get().(*valueWriter)
-				w.digest = digestOf(chunk.Key)
 				ok := d.write(w, chunk)
 				valueWriters.Put(w)
 				<-d.streams

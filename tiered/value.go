@@ -5,13 +5,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"unsafe"
 
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/seal"
 )
 
-// On disk an object's key is its SHA-256 digest, and its value is the following,
-// sealed with that digest as context. Integers are in little-endian order.
+// On disk an object's name is the one that the ring gives the SHA-256 digest of its key. Its
+// value is the following, sealed with that name as context. Integers are in little-endian order.
 //
 //	offset  size  field
 //	0       1     version, 1
@@ -24,7 +25,14 @@ const (
 	valueHeader  = 33
 )
 
-type digest = [sha256.Size]byte
+// names are where the disk may have an object: first where it is written, and then where
+// it lies if it was written under another encryption key.
+type names []seal.Digest
+
+// set reuses the memory of n.
+func (n *names) set(ring *seal.Ring, key string) {
+	*n = ring.AppendNames((*n)[:0], sha256.Sum256(unsafe.Slice(unsafe.StringData(key), len(key))))
+}
 
 // envelope is what a value says about its object.
 type envelope struct {
@@ -34,12 +42,12 @@ type envelope struct {
 
 // valueWriter holds the buffers for making one value at a time.
 type valueWriter struct {
-	digest       digest
+	names        names
 	head, sealed []byte
 	parts        [2][]byte
 }
 
-// encode returns the value in parts, of which one may be body itself.
+// encode returns the value for the first of w.names in parts, of which one may be body itself.
 func (w *valueWriter) encode(ring *seal.Ring, env envelope, o *object.Object, body []byte) [][]byte {
 	w.head = append(append(w.head[:0], seal.PlainMark, valueVersion), env.ledger[:]...)
 	w.head = binary.LittleEndian.AppendUint64(w.head, o.Stamp())
@@ -49,15 +57,15 @@ func (w *valueWriter) encode(ring *seal.Ring, env envelope, o *object.Object, bo
 		w.parts = [2][]byte{w.head, body}
 		return w.parts[:]
 	}
-	w.sealed = ring.Seal(w.sealed[:0], w.digest[:], w.head[1:], body)
+	w.sealed = ring.Seal(w.sealed[:0], w.names[0][:], w.head[1:], body)
 	w.parts = [2][]byte{w.sealed}
 	return w.parts[:1]
 }
 
 // decodeValue opens value in place. The object's body lies in it.
-func decodeValue(ring *seal.Ring, key *digest, value []byte) (*object.Object, envelope, error) {
+func decodeValue(ring *seal.Ring, name *seal.Digest, value []byte) (*object.Object, envelope, error) {
 	var env envelope
-	data, err := ring.Open(value, key[:])
+	data, err := ring.Open(value, name[:])
 	switch {
 	case err != nil:
 		return nil, env, err

@@ -2,6 +2,7 @@ package tiered
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"flag"
 	"os"
 	"path/filepath"
@@ -21,6 +22,11 @@ func ring(t testing.TB, keys ...byte) *seal.Ring {
 		t.Fatal(err)
 	}
 	return r
+}
+
+func namesOf(keys *seal.Ring, key string) (n names) {
+	n.set(keys, key)
+	return n
 }
 
 func sealedBy(keys ...byte) option { return func(n *node) { n.keys = ring(n.t, keys...) } }
@@ -51,8 +57,9 @@ func TestWithKeysNothingIsReadableInAnyFile(t *testing.T) {
 			t.Fatal(err)
 		}
 		n.restart()
-		all := n.contents()
+		all, guess := n.contents(), sha256.Sum256([]byte(small.Key))
 		for _, secret := range []string{
+			string(guess[:]),
 			"secret-small", "secret-large", "secret-tag", "secret-purge", "example.com", "text/plain",
 			string(small.Body().Bytes[:16]), string(large.Body().Bytes[:16]),
 			string(bodyOf(string(chunked.ID.AppendChunkKey(nil, 1)), chunked.ID, 16)),
@@ -133,10 +140,31 @@ func TestKeysRotateWithoutLosingWhatIsInUse(t *testing.T) {
 	}
 }
 
+func TestNoCopyUnderAnotherKeyOutlivesItsReplacementOrADelete(t *testing.T) {
+	n := start(t, mib, 8*mib, sealedBy(1))
+	n.put("replaced", 8*kib)
+	n.put("deleted", 100)
+	chunked := n.put("chunked", 300*kib)
+	n.restart()
+
+	n.keys = ring(t, 2, 1)
+	n.restart()
+	if !n.Holds(&chunked.Meta, 0, chunked.Chunks()) {
+		t.Error("chunks under the second key count as lost")
+	}
+	newer := n.put("replaced", 8*kib)
+	n.Delete(keyOf("deleted"))
+
+	n.keys = ring(t, 1, 2)
+	n.restart()
+	n.expect("replaced", "disk", newer)
+	n.expect("deleted", "nowhere", nil)
+}
+
 func TestAValueServesOnlyItsOwnKeyAndSeal(t *testing.T) {
 	plant := func(n *node, under string, sealedWith *seal.Ring, o *object.Object) {
-		w := valueWriter{digest: digestOf(o.Key)}
-		parts, key := w.encode(sealedWith, envelope{ledger: n.ledger.ID()}, o, o.Body().Bytes), digestOf(keyOf(under))
+		w := valueWriter{names: namesOf(n.keys, o.Key)}
+		parts, key := w.encode(sealedWith, envelope{ledger: n.ledger.ID()}, o, o.Body().Bytes), namesOf(n.keys, keyOf(under))[0]
 		if err := n.disk.cache.Load().Put(key[:], parts...); err != nil {
 			t.Fatal(err)
 		}
@@ -199,15 +227,15 @@ func TestVersion1DataDirectoriesOpen(t *testing.T) {
 func FuzzDecodeValue(f *testing.F) {
 	o := &object.Object{Meta: object.Meta{Status: 200, Size: 2, Key: "k", Head: "A: b\r\n"}}
 	o.Advance(7)
-	keys, w := ring(f, 1), valueWriter{digest: digestOf(o.Key)}
+	keys, w := ring(f, 1), valueWriter{names: namesOf(nil, o.Key)}
 	for _, r := range []*seal.Ring{nil, keys} {
 		f.Add(bytes.Join(w.encode(r, envelope{[16]byte{1}, r.Primary()}, o, []byte("hi")), nil))
 	}
 	f.Fuzz(func(t *testing.T, value []byte) {
-		if got, _, err := decodeValue(keys, &w.digest, bytes.Clone(value)); err == nil && got.Meta != o.Meta {
+		if got, _, err := decodeValue(keys, &w.names[0], bytes.Clone(value)); err == nil && got.Meta != o.Meta {
 			t.Errorf("%x opens without having been sealed", value)
 		}
-		got, env, err := decodeValue(nil, &w.digest, value)
+		got, env, err := decodeValue(nil, &w.names[0], value)
 		if err != nil {
 			return
 		}

@@ -15,12 +15,14 @@ import (
 	"github.com/terrace-cache/terrace/internal/seal"
 )
 
-// An item's key is "terrace:", a letter for its sort, ":", and the base64 of
-// SHA-256(SHA-256(namespace) | the cache key). Objects and the head have this value:
+// An item's plain key is "terrace:", a letter for its sort, ":", and the base64 of
+// SHA-256(SHA-256(namespace) | the cache key). It picks the server. With encryption keys,
+// that of an object or a lease never leaves the node: the server gets, after the same prefix,
+// the base64 of a name that the ring gives its SHA-256. Objects and the head have this value:
 //
 //	version, 1 | the sealed payload | XXH3 of all before it (8, little-endian)
 //
-// The item's key is the seal's context and seeds the checksum, so a value is
+// The key on the server is the seal's context and seeds the checksum, so a value is
 // good in one place only. The head's payload is opaque here. An object's is:
 //
 //	length of the stamp (4, little-endian) | exported stamp | the object's encoding
@@ -56,6 +58,19 @@ func (c *codec) key(sort byte, cacheKey []byte) string {
 	var scratch [512]byte
 	digest := sha256.Sum256(append(append(scratch[:0], c.namespace[:]...), cacheKey...))
 	return string(base64.RawURLEncoding.AppendEncode(append(append(scratch[:0], "terrace:"...), sort, ':'), digest[:]))
+}
+
+// aliases returns the keys that a server may know an item by, given its plain key. It is
+// written under the first. The others are those of the encryption keys that only decrypt.
+func (c *codec) aliases(key string) []string {
+	if !c.ring.Enabled() {
+		return []string{key}
+	}
+	var aliases []string
+	for _, name := range c.ring.AppendNames(nil, sha256.Sum256([]byte(key))) {
+		aliases = append(aliases, key[:len("terrace:o:")]+base64.RawURLEncoding.EncodeToString(name[:]))
+	}
+	return aliases
 }
 
 func checksum(key string, data []byte) uint64 { return xxh3.HashSeed(data, xxh3.HashString(key)) }

@@ -18,7 +18,7 @@ func TestOpensVersion1(t *testing.T) {
 		value, err := os.ReadFile("testdata/v1-" + name + ".item")
 		check(t, err)
 		c := newCodec("default", ringOf(t, keys...))
-		payload, err := c.unwrap(c.key(objectItem, []byte("http://example.com/")), value)
+		payload, err := c.unwrap(c.aliases(c.key(objectItem, []byte("http://example.com/")))[0], value)
 		check(t, err)
 		o, stamp, err := decodeObject(payload)
 		check(t, err)

@@ -28,20 +28,20 @@ func (t *Tier) Lease(ctx context.Context, cacheKey []byte) (release func(), won 
 		return func() {}, true
 	}
 	key := t.pool.codec.key(leaseItem, cacheKey)
-	lease := &memcache.Item{Key: key, Value: []byte(rand.Text()), Expiration: expiry(wait)}
+	lease := &memcache.Item{Key: t.pool.codec.aliases(key)[0], Value: []byte(rand.Text()), Expiration: expiry(wait)}
 	if err := t.pool.do(ctx, key, func(l *link) error { return l.Add(lease) }); err != nil {
 		return func() {}, !errors.Is(err, memcache.ErrNotStored)
 	}
 	return sync.OnceFunc(func() {
-		if !t.queue.addAfterAll(key, func(ctx context.Context) { t.release(ctx, lease) }) {
+		if !t.queue.addAfterAll(key, func(ctx context.Context) { t.release(ctx, key, lease) }) {
 			t.dropped.Add(1)
 		}
 	}), true
 }
 
 // release ends a lease only if it is still this one: a delete could remove a successor's.
-func (t *Tier) release(ctx context.Context, lease *memcache.Item) {
-	_ = t.pool.do(ctx, lease.Key, func(l *link) error {
+func (t *Tier) release(ctx context.Context, key string, lease *memcache.Item) {
+	_ = t.pool.do(ctx, key, func(l *link) error {
 		held, err := l.Get(lease.Key)
 		if err != nil || !bytes.Equal(held.Value, lease.Value) {
 			return err
@@ -56,10 +56,11 @@ func (t *Tier) Await(ctx context.Context, cacheKey []byte) bool {
 	ctx, cancel := context.WithTimeout(ctx, t.pool.config.LeaseWait.Std())
 	defer cancel()
 	key := t.pool.codec.key(leaseItem, cacheKey)
+	alias := t.pool.codec.aliases(key)[0]
 	var first, held *memcache.Item
 	for pause := firstPoll; sleep(ctx, pause); pause = min(pause*3/2, lastPoll) {
 		err := t.pool.do(ctx, key, func(l *link) (err error) {
-			held, err = l.Get(key)
+			held, err = l.Get(alias)
 			return err
 		})
 		switch {

@@ -142,7 +142,10 @@ func (n *node) expect(key, want string) {
 	}
 }
 
-func (n *node) itemKey(key string) string { return n.pool.codec.key(objectItem, []byte(key)) }
+func (n *node) plainKey(key string) string { return n.pool.codec.key(objectItem, []byte(key)) }
+
+// itemKey is the key that the node writes under.
+func (n *node) itemKey(key string) string { return n.pool.codec.aliases(n.plainKey(key))[0] }
 
 // direct returns a client that goes behind the tier's back.
 func direct(t testing.TB, addr string) *memcache.Client {

@@ -2,6 +2,7 @@ package memcached
 
 import (
 	"context"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -54,16 +55,17 @@ func (t *Tier) Get(ctx context.Context, key []byte) *object.Object {
 	if s == nil || t.deleting.has(itemKey) {
 		return nil
 	}
+	aliases := p.codec.aliases(itemKey)
 	var items map[string]*memcache.Item
 	err := s.do(ctx, func(l *link) (err error) {
-		items, err = l.GetMulti([]string{itemKey, p.headKey})
+		items, err = l.GetMulti(append(aliases, p.headKey))
 		return err
 	})
 	// With an error, an absent head may only be one that was not read.
 	if err != nil {
 		return nil
 	}
-	o, exported := t.decode(itemKey, items[itemKey])
+	o, exported := t.latest(aliases, items)
 	if o == nil || o.Key != string(key) || remaining(o) <= 0 {
 		o, exported = nil, nil
 	}
@@ -77,6 +79,16 @@ func (t *Tier) Get(ctx context.Context, key []byte) *object.Object {
 		return nil
 	}
 	return o
+}
+
+// latest decodes the copy that was fetched last. There can be several while nodes differ in their first key.
+func (t *Tier) latest(aliases []string, items map[string]*memcache.Item) (o *object.Object, stamp []byte) {
+	for _, alias := range aliases {
+		if other, itsStamp := t.decode(alias, items[alias]); other != nil && (o == nil || other.Fetched > o.Fetched) {
+			o, stamp = other, itsStamp
+		}
+	}
+	return o, stamp
 }
 
 func (t *Tier) decode(itemKey string, item *memcache.Item) (o *object.Object, stamp []byte) {
@@ -105,7 +117,10 @@ func (t *Tier) touchChunks(ctx context.Context, o *object.Object) bool {
 	defer cancel()
 	for index := range o.Chunks() {
 		key := t.chunkKey(o, index)
-		if t.pool.do(ctx, key, func(l *link) error { return l.Touch(key, chunkExpiry(o)) }) != nil {
+		touch := func(alias string) bool {
+			return t.pool.do(ctx, key, func(l *link) error { return l.Touch(alias, chunkExpiry(o)) }) == nil
+		}
+		if !slices.ContainsFunc(t.pool.codec.aliases(key), touch) {
 			return false
 		}
 	}

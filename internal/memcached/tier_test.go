@@ -78,7 +78,7 @@ func TestLargeObjectsAreChunked(t *testing.T) {
 	body := noise(3 << 20)
 	o, chunks := response("large", body)
 	n.Put(o, func(index int) *object.Object {
-		if err := n.pool.do(ctx, n.itemKey("large"), func(l *link) error { return l.Touch(n.itemKey("large"), 60) }); err == nil {
+		if err := n.pool.do(ctx, n.plainKey("large"), func(l *link) error { return l.Touch(n.itemKey("large"), 60) }); err == nil {
 			t.Errorf("the object was there before chunk %d", index)
 		}
 		return chunks(index)
@@ -218,7 +218,9 @@ func TestEncryption(t *testing.T) {
 	cfg := settings(addr)
 	plain, old, rotated, stranger := newNode(t, cfg), newNode(t, cfg, 1), newNode(t, cfg, 2, 1), newNode(t, cfg, 3)
 
-	plain.put("secret-url", "planted")
+	planted, _ := response("secret-url", []byte("planted"))
+	key := old.itemKey("secret-url")
+	check(t, direct(t, addr).Set(&memcache.Item{Key: key, Value: plain.pool.codec.wrapObject(key, planted, []byte{7})}))
 	old.expect("secret-url", miss)
 	old.put("secret-url", "secret-body")
 	check(t, old.pool.UpdateHead(ctx, addr, func([]byte) []byte { return []byte("secret-head") }))
@@ -234,6 +236,44 @@ func TestEncryption(t *testing.T) {
 	plain.expect("secret-url", miss)
 	if rotated.stamps.head != "secret-head" || stranger.stamps.head != "" {
 		t.Errorf("heads: %q with the key, %q without", rotated.stamps.head, stranger.stamps.head)
+	}
+}
+
+func TestWithKeysAGuessedURLCannotBeConfirmed(t *testing.T) {
+	addr := oneServer(t)
+	const url = "http://example.com/guess"
+	for _, keys := range [][]byte{{1}, nil} {
+		n := newNode(t, settings(addr), keys...)
+		n.put(url, "body")
+		if _, won := n.Lease(ctx, []byte(url)); !won {
+			t.Fatal("the lease was not won")
+		}
+		for _, sort := range []byte{objectItem, leaseItem} {
+			if _, err := direct(t, addr).Get(n.pool.codec.key(sort, []byte(url))); (err == nil) != (keys == nil) {
+				t.Errorf("with %d keys, a guess of item %c gives: %v", len(keys), sort, err)
+			}
+		}
+	}
+}
+
+func TestNodesHalfwayThroughARotationShareEveryChange(t *testing.T) {
+	cfg := settings(oneServer(t), memcachedtest.Start(t).Addr())
+	behind, ahead := newNode(t, cfg, 1, 2), newNode(t, cfg, 2, 1)
+	large := string(noise(2*object.ChunkSize + 1))
+	for i := range 4 {
+		key := fmt.Sprint(i)
+		behind.put(key, large)
+		ahead.expect(key, large)
+		ahead.put(key, "replaced")
+		behind.expect(key, "replaced")
+		// As if the server had evicted it.
+		ahead.removeAliases(ctx, ahead.plainKey(key), []string{ahead.itemKey(key)})
+		behind.expect(key, miss)
+
+		behind.put(key, "deleted")
+		ahead.Delete(key)
+		ahead.settle()
+		behind.expect(key, miss)
 	}
 }
 

@@ -40,7 +40,13 @@ func (t *Tier) Delete(cacheKey string) {
 }
 
 func (t *Tier) remove(ctx context.Context, key string) {
-	_ = t.pool.do(ctx, key, func(l *link) error { return l.Delete(key) })
+	t.removeAliases(ctx, key, t.pool.codec.aliases(key))
+}
+
+func (t *Tier) removeAliases(ctx context.Context, key string, aliases []string) {
+	for _, alias := range aliases {
+		_ = t.pool.do(ctx, key, func(l *link) error { return l.Delete(alias) })
+	}
 }
 
 func (t *Tier) write(ctx context.Context, key string, o *object.Object, chunk func(int) *object.Object) {
@@ -55,14 +61,16 @@ func (t *Tier) write(ctx context.Context, key string, o *object.Object, chunk fu
 			return
 		}
 	}
-	value := t.pool.codec.wrapObject(key, o, stamp)
+	aliases := t.pool.codec.aliases(key)
+	value := t.pool.codec.wrapObject(aliases[0], o, stamp)
 	fits := len(value) <= maxItem && o.Size <= int64(t.pool.config.MaxObject)
 	if !fits || remaining(o) <= 0 || !t.writeChunks(ctx, o, chunk) {
 		// The version that this one replaces must not outlive it.
 		t.remove(ctx, key)
 		return
 	}
-	if t.store(ctx, s, &memcache.Item{Key: key, Value: value, Expiration: expiry(remaining(o))}, o.Fetched) {
+	if t.store(ctx, s, key, &memcache.Item{Key: aliases[0], Value: value, Expiration: expiry(remaining(o))}, o.Fetched) {
+		t.removeAliases(ctx, key, aliases[1:])
 		t.writes.Add(1)
 	}
 }
@@ -76,7 +84,8 @@ func (t *Tier) writeChunks(ctx context.Context, o *object.Object, read func(int)
 			return false
 		}
 		key := t.chunkKey(o, index)
-		item := &memcache.Item{Key: key, Value: t.pool.codec.wrapObject(key, chunk, nil), Expiration: chunkExpiry(o)}
+		alias := t.pool.codec.aliases(key)[0]
+		item := &memcache.Item{Key: alias, Value: t.pool.codec.wrapObject(alias, chunk, nil), Expiration: chunkExpiry(o)}
 		chunk.Release()
 		if t.pool.do(ctx, key, func(l *link) error { return l.Set(item) }) != nil {
 			return false
@@ -86,7 +95,7 @@ func (t *Tier) writeChunks(ctx context.Context, o *object.Object, read func(int)
 }
 
 // store writes an item unless the server has a copy that was fetched later. A new key costs one round trip.
-func (t *Tier) store(ctx context.Context, s *server, item *memcache.Item, fetched int64) bool {
+func (t *Tier) store(ctx context.Context, s *server, key string, item *memcache.Item, fetched int64) bool {
 	var old *memcache.Item
 	for range maxStoreAttempts {
 		err := s.do(ctx, func(l *link) error { return l.replace(old, item) })
@@ -95,7 +104,7 @@ func (t *Tier) store(ctx context.Context, s *server, item *memcache.Item, fetche
 		}
 		if !answered(err) {
 			if refused(err) {
-				t.remove(ctx, item.Key)
+				t.remove(ctx, key)
 			}
 			return false
 		}

@@ -10,6 +10,10 @@
 // from the configured key and all that precedes the ciphertext, and a nonce of
 // zero. The caller's context is authenticated but not stored: it binds a value
 // to the place where it belongs.
+//
+// The name that a value is stored under must not let a reader of the store confirm
+// a guess of what it is. So it is SHA-256(naming key | digest), where the naming key
+// is expanded from the configured one. The input has a fixed length, so it needs no HMAC.
 package seal
 
 import (
@@ -58,8 +62,8 @@ type Ring struct {
 }
 
 type key struct {
-	id     uint64
-	secret []byte
+	id             uint64
+	secret, naming []byte
 }
 
 // NewRing returns a ring with the given keys, which may be none.
@@ -85,7 +89,7 @@ func (r *Ring) SetKeys(secrets [][]byte) error {
 			return fmt.Errorf("seal: key %d has %d bytes, not %d", i+1, len(secret), KeySize)
 		}
 		id := binary.LittleEndian.Uint64(expand(secret, "terrace key id"))
-		keys[i] = key{id: max(id, 1), secret: slices.Clone(secret)}
+		keys[i] = key{id: max(id, 1), secret: slices.Clone(secret), naming: expand(secret, "terrace names")}
 	}
 	r.keys.Store(&keys)
 	return nil
@@ -110,6 +114,25 @@ func (r *Ring) Primary() uint64 {
 		return keys[0].id
 	}
 	return 0
+}
+
+// Digest is a SHA-256 sum.
+type Digest = [sha256.Size]byte
+
+// AppendNames appends the names that a value with this digest may be stored under, one for
+// each key. New values go under the first. With no keys, the digest is the only name.
+func (r *Ring) AppendNames(dst []Digest, digest Digest) []Digest {
+	keys := r.list()
+	if len(keys) == 0 {
+		return append(dst, digest)
+	}
+	var input [KeySize + sha256.Size]byte
+	copy(input[KeySize:], digest[:])
+	for _, k := range keys {
+		copy(input[:KeySize], k.naming)
+		dst = append(dst, sha256.Sum256(input[:]))
+	}
+	return dst
 }
 
 // Retiring reports whether a value that opens was encrypted with another key than the first.
