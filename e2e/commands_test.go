@@ -176,6 +176,21 @@ func TestCommandServeDrainsUnlessToldTwice(t *testing.T) {
 	}
 }
 
+func TestAStopFinishesResponsesAndWaitsForNoIdleClient(t *testing.T) {
+	t.Parallel()
+	harness.EachProtocol(t, func(t *testing.T, origin *harness.Origin, node *harness.Node) {
+		gate := harness.NewGate(t)
+		origin.Handle("/slow", gate.Midway("a whole body"))
+		response := node.Open(harness.Request{Target: "/slow"})
+		node.Get("/quick").Stored()
+		node.Signal(syscall.SIGTERM)
+		node.WaitLog("stop requested")
+		gate.Open()
+		response.ReadBody().WantBody("a whole body")
+		node.WantExit(0)
+	}, `clients.drain_timeout = "10m"`, `clients.idle_timeout = "10m"`)
+}
+
 func TestCommandServeReloadKeepsFlagsAndSurvivesABadFile(t *testing.T) {
 	t.Parallel()
 	inFile, inFlag := harness.NewOrigin(t), harness.NewOrigin(t)

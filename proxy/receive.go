@@ -60,7 +60,7 @@ func (x *exchange) receive() bool {
 	return false
 }
 
-// validTarget refuses what an origin could read as another request: HTTP/2 lets a path have spaces.
+// validTarget refuses what an origin could read as another request: net/http lets an HTTP/2 path have spaces.
 func validTarget(method, target string) bool {
 	return strings.HasPrefix(target, "/") && !strings.Contains(target, " ") || target == "*" && method == http.MethodOptions
 }

@@ -3,21 +3,22 @@ package harness
 import (
 	"context"
 	"net/http/httptrace"
+	"strings"
 	"sync/atomic"
 	"testing"
 )
 
-// EachProtocol runs a scenario once for each of the ways in which a node reads a request: on the
-// hit lane, through net/http with the lane off, and by HTTP/2 over TLS. Each run has its own
+// EachProtocol runs a scenario once for each of the ways in which a node reads a request: by
+// HTTP/1.1 and by HTTP/2 over TLS, on the hit lane and through net/http. Each run has its own
 // origin and node, whose Client speaks that way.
 func EachProtocol(t *testing.T, scenario func(t *testing.T, origin *Origin, node *Node), settings ...string) {
-	for _, way := range []string{"lane", "no-lane", "http2"} {
+	for _, way := range []string{"lane", "no-lane", "http2", "http2-no-lane"} {
 		t.Run(way, func(t *testing.T) {
 			t.Parallel()
 			origin := NewOrigin(t)
 			node := NewNode(t, origin, settings...)
-			node.Configure(Set("hit_lane", way != "no-lane"))
-			if way == "http2" {
+			node.Configure(Set("hit_lane", !strings.HasSuffix(way, "no-lane")))
+			if strings.HasPrefix(way, "http2") {
 				ca := NewCA(t)
 				node.Configure(ca.Issue(Host).Setting())
 				node.Start()

@@ -12,6 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/terrace-cache/terrace/internal/h2"
 	"github.com/terrace-cache/terrace/internal/proxyproto"
 	"github.com/terrace-cache/terrace/internal/wire"
 )
@@ -26,6 +27,8 @@ type conn struct {
 	peer   netip.Addr
 	secure bool
 	phase  atomic.Int32
+	// streams is set once the lane speaks HTTP/2 on the connection.
+	streams atomic.Pointer[h2.Conn]
 
 	// work is nil while nothing has arrived, which keeps idle connections small.
 	work                        *workspace
@@ -42,6 +45,9 @@ const (
 // hurry makes a connection that waits for a request end soon. A new one gets a
 // moment, since its client would not know to try again.
 func (c *conn) hurry() {
+	if streams := c.streams.Load(); streams != nil {
+		streams.Drain()
+	}
 	switch c.phase.Load() {
 	case phaseNew:
 		_ = c.socket.SetReadDeadline(time.Now().Add(time.Second))
@@ -64,14 +70,7 @@ func (c *conn) serve(secure *tls.Config) {
 	session, _ := c.stream.(*tls.Conn)
 	switch {
 	case session != nil && session.ConnectionState().NegotiatedProtocol == "h2":
-		c.phase.Store(phaseBusy)
-		_ = c.socket.SetReadDeadline(time.Time{})
-		socket := session.NetConn().(*underTLS)
-		socket.batch(c.server.Clients.StallTimeout.Std())
-		if c.server.keeper.give(session) {
-			<-socket.closed
-		}
-		return
+		c.serveHTTP2(session)
 	case c.server.HitLane:
 		c.run()
 	default:
@@ -80,6 +79,25 @@ func (c *conn) serve(secure *tls.Config) {
 		c.lend(c.server.keeper, &loan{remaining: unlimited})
 	}
 	_ = c.stream.Close()
+}
+
+func (c *conn) serveHTTP2(session *tls.Conn) {
+	s := c.server
+	c.phase.Store(phaseBusy)
+	if !s.HitLane {
+		_ = c.socket.SetReadDeadline(time.Time{})
+		if s.keeper.give(session) {
+			<-session.NetConn().(*underTLS).closed
+		}
+		return
+	}
+	streams := h2.New(session, h2.Options{Handler: s.Handler, Clients: &s.Clients, Peer: c.peer, OnPanic: s.logPanic})
+	if c.streams.Store(streams); s.draining.Load() {
+		streams.Drain()
+	}
+	err := streams.Serve()
+	s.Log.Debug("an HTTP/2 connection ended", zap.Stringer("peer", c.peer), zap.Error(err))
+	linger(session)
 }
 
 // open reads what comes before HTTP, within the first request's header timeout.

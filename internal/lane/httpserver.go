@@ -20,13 +20,6 @@ import (
 	"github.com/terrace-cache/terrace/internal/wire"
 )
 
-const (
-	// maxHead leaves room for a purge that names 256 KiB of tags in one field.
-	maxHead = 320 << 10
-	// maxStreams bounds the requests in progress on one HTTP/2 connection.
-	maxStreams = 128
-)
-
 // httpServer is a net/http server, and the listener through which it is given connections.
 type httpServer struct {
 	server  *http.Server
@@ -44,10 +37,10 @@ func (s *Server) startHTTPServer() *httpServer {
 	h.server = &http.Server{
 		Handler:                      http.HandlerFunc(s.serveHTTP),
 		DisableGeneralOptionsHandler: true,
-		MaxHeaderBytes:               maxHead,
+		MaxHeaderBytes:               wire.MaxHead,
 		ReadHeaderTimeout:            s.Clients.HeaderTimeout.Std(),
 		IdleTimeout:                  s.Clients.IdleTimeout.Std(),
-		HTTP2:                        &http.HTTP2Config{MaxConcurrentStreams: maxStreams},
+		HTTP2:                        &http.HTTP2Config{MaxConcurrentStreams: wire.MaxStreams, WriteByteTimeout: s.Clients.StallTimeout.Std()},
 		ErrorLog:                     errorLog,
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			return context.WithValue(ctx, connKey{}, c)

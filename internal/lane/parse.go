@@ -37,7 +37,7 @@ func parse(text string, r *wire.Request) form {
 		return doubtful
 	}
 	r.Method, r.Target = method, target
-	f := form{plain: (method == "GET" || method == "HEAD") && version == "HTTP/1.1" && plainTarget(target)}
+	f := form{plain: (method == "GET" || method == "HEAD") && version == "HTTP/1.1" && wire.ValidPath(target)}
 
 	hasLength := false
 	for text != crlf {
@@ -89,21 +89,3 @@ func cutLine(text string) (line, rest string, ok bool) {
 	}
 	return text[:end-1], text[end+1:], true
 }
-
-// plainTarget reports whether target is a path and query that net/http would accept.
-func plainTarget(target string) bool {
-	inPath := true
-	for i := range len(target) {
-		switch c := target[i]; {
-		case c <= ' ' || c == 0x7f:
-			return false
-		case c == '?':
-			inPath = false
-		case c == '%' && inPath && (i+2 >= len(target) || !isHex(target[i+1]) || !isHex(target[i+2])):
-			return false
-		}
-	}
-	return target[0] == '/'
-}
-
-func isHex(c byte) bool { return '0' <= c && c <= '9' || 'a' <= c|0x20 && c|0x20 <= 'f' }

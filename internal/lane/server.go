@@ -10,7 +10,7 @@
 //     lane goes on after them.
 //   - Any other request is its connection's last.
 //
-// HTTP/2, and every connection if the lane is off, belong to net/http alone.
+// An HTTP/2 connection belongs to package h2. If the lane is off, every connection belongs to net/http alone.
 package lane
 
 import (

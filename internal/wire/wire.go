@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/terrace-cache/terrace/internal/header"
@@ -42,6 +43,13 @@ type Request struct {
 
 // Unknown stands for a length that was not declared.
 const Unknown = -1
+
+const (
+	// MaxHead bounds a request's head, with room for a purge that names 256 KiB of tags in one field.
+	MaxHead = 320 << 10
+	// MaxStreams bounds the requests in progress on one HTTP/2 connection.
+	MaxStreams = 128
+)
 
 // Handler answers requests.
 type Handler interface {
@@ -86,3 +94,21 @@ func CloseWrite(c io.Closer) error {
 func HasBody(status int) bool {
 	return status != http.StatusNoContent && status != http.StatusNotModified
 }
+
+// ValidPath reports whether target is a path and query that net/http would accept.
+func ValidPath(target string) bool {
+	inPath := true
+	for i := range len(target) {
+		switch c := target[i]; {
+		case c <= ' ' || c == 0x7f:
+			return false
+		case c == '?':
+			inPath = false
+		case c == '%' && inPath && (i+2 >= len(target) || !isHex(target[i+1]) || !isHex(target[i+2])):
+			return false
+		}
+	}
+	return strings.HasPrefix(target, "/")
+}
+
+func isHex(c byte) bool { return '0' <= c && c <= '9' || 'a' <= c|0x20 && c|0x20 <= 'f' }
