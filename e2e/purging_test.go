@@ -62,6 +62,24 @@ func TestR16AURLPurgeCoversEveryVariantAndScheme(t *testing.T) {
 	origin.WantCount("/page", 12)
 }
 
+func TestAPrefixFindsQueriesThatARuleHasRewritten(t *testing.T) {
+	t.Parallel()
+	node := harness.Start(t, harness.NewOrigin(t), ruleTable("/list", `drop_query = ["utm_*"]`, "sort_query = true"))
+	node.Get("/listing?size=9").Stored()
+	for _, c := range []struct{ prefix, asked string }{
+		{"/list?size=9", "/list?size=9&page=2"},
+		{"/list?utm_source=mail&page=", "/list?utm_source=mail&page=3"},
+		{"/list?utm_source=", "/list?utm_source=mail"},
+	} {
+		node.Get(c.asked).Stored()
+		node.Do("PURGE", c.prefix+"*").WantStatus(200)
+		node.Get(c.asked).Stored()
+		node.Purge(harness.Purge{Prefixes: []string{c.prefix}})
+		node.Get(c.asked).Stored()
+	}
+	node.Get("/listing?size=9").Hit()
+}
+
 func TestR17AHardPurgeLeavesNothingToServeStale(t *testing.T) {
 	t.Parallel()
 	for _, tier := range []string{"memory", "disk"} {

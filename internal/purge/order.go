@@ -79,7 +79,7 @@ func (o *order) purge(widen func(ledger.Selector) []ledger.Selector) ledger.Purg
 			continue
 		}
 		for _, s.Value = range spellings(s.Value, s.Kind == ledger.URL) {
-			if s.Kind == ledger.URL && widen != nil {
+			if widen != nil {
 				all = append(all, widen(s)...)
 			} else {
 				all = append(all, s)

@@ -33,7 +33,7 @@ type Purger interface {
 type Settings struct {
 	Purge          config.Purge
 	TrustedProxies config.Networks
-	// Widen returns a URL selector and those that rules re-key it to. Nil adds none.
+	// Widen returns a URL or Prefix selector and those that rules re-key it to. Nil adds none.
 	Widen func(ledger.Selector) []ledger.Selector
 	// KnownHost reports whether a host is configured, or was seen in a stored
 	// response. Nil knows every host.

@@ -285,14 +285,14 @@ func TestNothingKeptLiesInTheConnectionsBuffer(t *testing.T) {
 	}
 }
 
-func TestURLsGoThroughWiden(t *testing.T) {
+func TestURLsAndPrefixesGoThroughWiden(t *testing.T) {
 	b, settings := newBench(), testSettings()
 	settings.Widen = func(s ledger.Selector) []ledger.Selector {
 		return []ledger.Selector{s, {Kind: s.Kind, Host: s.Host, Value: pathOf(s.Value)}}
 	}
 	b.Configure(settings)
 	b.send("POST /v1/purge\n\n" + `{"urls": ["a.example/a?utm=1", "a.example/a"], "prefixes": ["a.example/b?x"]}`)
-	if got, want := values(b.purges[0]), []string{"/a?utm=1", "/a", "/b?x"}; !slices.Equal(got, want) {
+	if got, want := values(b.purges[0]), []string{"/a?utm=1", "/a", "/b?x", "/b"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
