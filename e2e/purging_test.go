@@ -80,6 +80,21 @@ func TestAPrefixFindsQueriesThatARuleHasRewritten(t *testing.T) {
 	node.Get("/listing?size=9").Hit()
 }
 
+func TestAPurgeThroughABalancerIsOnTheForwardedHost(t *testing.T) {
+	t.Parallel()
+	node := harness.Start(t, harness.NewOrigin(t), `trusted_proxies = ["127.0.0.0/8"]`)
+	const balancersOwn = "Host: cache.example.net"
+	node.Get("/news/a", balancersOwn).Stored()
+	for _, forwarded := range []string{"X-Forwarded-Host: Shop.test, inner.test", `Forwarded: for=127.0.0.1;host="shop.test"`} {
+		for _, purge := range []struct{ method, target string }{{"PURGE", "/news/a"}, {"PURGE", "/news/*"}, {"BAN", "/.*/a$"}} {
+			node.Get("/news/a", balancersOwn, forwarded).Stored()
+			node.Do(purge.method, purge.target, balancersOwn, forwarded).WantStatus(200)
+		}
+	}
+	node.Get("/news/a", "Host: shop.test").Stored()
+	node.Get("/news/a", balancersOwn).Hit()
+}
+
 func TestR17AHardPurgeLeavesNothingToServeStale(t *testing.T) {
 	t.Parallel()
 	for _, tier := range []string{"memory", "disk"} {

@@ -98,7 +98,7 @@ func (s *Settings) checkAddress(r *wire.Request) error {
 func (s *Settings) clientIn(h header.List, name string) (client netip.Addr) {
 	for _, hop := range slices.Backward(strings.Split(h.Join(name), ",")) {
 		if name == "Forwarded" {
-			hop = forwardedFor(hop)
+			hop = forwardedParameter(hop, "for")
 		}
 		if client = parseHop(hop); !s.TrustedProxies.Contains(client) {
 			break
@@ -107,10 +107,10 @@ func (s *Settings) clientIn(h header.List, name string) (client netip.Addr) {
 	return client
 }
 
-// forwardedFor returns the "for" of one element of Forwarded (RFC 7239 §4).
-func forwardedFor(element string) string {
+// forwardedParameter reads one element of Forwarded (RFC 7239 §4).
+func forwardedParameter(element, name string) string {
 	for pair := range strings.SplitSeq(element, ";") {
-		if key, value, _ := strings.Cut(header.Trim(pair), "="); strings.EqualFold(key, "for") {
+		if key, value, _ := strings.Cut(header.Trim(pair), "="); strings.EqualFold(key, name) {
 			return strings.Trim(value, `"`)
 		}
 	}

@@ -30,12 +30,28 @@ func (r *request) path() string { return pathOf(r.Target) }
 
 func (r *request) hasAny(names ...string) bool { return slices.ContainsFunc(names, r.Header.Has) }
 
-// site returns the host that the request's Host names, or "" for every host.
-// Some clients send the proxy's own address there, which no visitor uses.
+// host returns the name that a GET would be stored under if it came the same way.
+func (r *request) host() string {
+	if !r.settings.TrustedProxies.Contains(r.Peer) {
+		return r.Host
+	}
+	for first := range header.Members(r.Header.Get("X-Forwarded-Host")) {
+		return first
+	}
+	for element := range header.Members(r.Header.Join("Forwarded")) {
+		if host := forwardedParameter(element, "host"); host != "" {
+			return host
+		}
+	}
+	return r.Host
+}
+
+// site returns the request's host, or "" for every host. Some clients send the
+// proxy's own address, which no visitor uses.
 func (r *request) site() (string, error) {
-	host := header.CanonicalHost(r.Host, "")
+	host := header.CanonicalHost(r.host(), "")
 	if host != "" && !header.ValidHost(host) {
-		return "", fmt.Errorf("the Host %s is not a host name", quote(r.Host))
+		return "", fmt.Errorf("the Host %s is not a host name", quote(r.host()))
 	}
 	if host != "" && !r.knows(host) && looksInternal(host) {
 		return "", nil
