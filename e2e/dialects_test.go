@@ -111,6 +111,7 @@ var addressedForms = []dialectForm{
 	{name: "Shopware URL", request: "PURGE /about\n" + dialectOwnHost, gone: "/about shop.test/about"},
 	{name: "Shopware ban", request: "BAN /.*png$\n" + dialectOwnHost, gone: "/logo.png"},
 	{name: "nginx GET", request: "GET /purge/about?x=1", gone: "/about?x=1"},
+	{name: "nginx purge location", request: "PURGE /purge/about?x=1", gone: "/about?x=1"},
 	{name: "MediaWiki", request: "PURGE https://shop.test/about\nHost: shop.test\nProxy-Connection: Keep-Alive", gone: "shop.test/about"},
 
 	{name: "Souin tags", request: "PURGE /souin-api/souin\nSurrogate-Key: post-1, edge", gone: "/key/1 /edge", status: 204},

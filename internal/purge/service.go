@@ -92,6 +92,10 @@ func (s *Settings) underGetPath(target string) bool {
 	return s.Purge.GetPath != "" && strings.HasPrefix(target, s.Purge.GetPath)
 }
 
+func (s *Settings) withoutGetPath(target string) string {
+	return target[len(s.Purge.GetPath)-len("/"):]
+}
+
 // MayPurge reports whether the sender of a request on the proxy's port may purge.
 func (s *Service) MayPurge(r *wire.Request) bool {
 	settings := s.settings.Load()

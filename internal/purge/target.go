@@ -21,6 +21,10 @@ func plainPurge(r *request, o *order) error {
 		host = ""
 	}
 	o.addURLOrPrefix(host, r.Target)
+	// nginx's purge location takes any method, and FOSHttpCache sends it a PURGE.
+	if r.settings.underGetPath(r.Target) {
+		o.addURLOrPrefix(host, r.settings.withoutGetPath(r.Target))
+	}
 	return nil
 }
 
@@ -34,7 +38,7 @@ func isNginxGet(r *request) bool { return !r.admin && r.settings.underGetPath(r.
 
 func nginxGet(r *request, o *order) error {
 	host, err := r.site()
-	o.addURLOrPrefix(host, r.Target[len(r.settings.Purge.GetPath)-len("/"):])
+	o.addURLOrPrefix(host, r.settings.withoutGetPath(r.Target))
 	return err
 }
 
