@@ -202,9 +202,9 @@ func (r *roster) members(now time.Time) []status.Member {
 	for name, m := range r.byName {
 		switch n, s := r.current(m, now); s {
 		case alive:
-			list = append(list, status.Member{Name: name, State: "alive", Address: n.addr.String()})
+			list = append(list, status.Member{Name: name, State: status.Alive, Address: n.addr.String()})
 		case dead:
-			list = append(list, status.Member{Name: name, State: "dead", Address: n.addr.String()})
+			list = append(list, status.Member{Name: name, State: status.Dead, Address: n.addr.String()})
 		}
 	}
 	r.mu.RUnlock()

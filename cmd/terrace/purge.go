@@ -7,19 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/terrace-cache/terrace/internal/purge"
 	"github.com/terrace-cache/terrace/internal/status"
 )
-
-// purgeRequest is the body of POST /v1/purge.
-type purgeRequest struct {
-	URLs     []string `json:"urls,omitempty"`
-	Tags     []string `json:"tags,omitempty"`
-	Prefixes []string `json:"prefixes,omitempty"`
-	Hosts    []string `json:"hosts,omitempty"`
-	Patterns []string `json:"patterns,omitempty"`
-	All      bool     `json:"all,omitempty"`
-	Soft     bool     `json:"soft,omitempty"`
-}
 
 func purgeCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -34,7 +24,7 @@ applies the purge once it is reachable again.`,
   terrace purge --tag product-42 --tag catalogue --soft
   terrace purge --prefix https://example.com/blog/`,
 	}
-	var request purgeRequest
+	var request purge.APIBody
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringArrayVar(&request.Tags, "tag", nil, "responses with this `tag`, on every host")

@@ -119,7 +119,7 @@ func purgeRequests(s *snapshot, emit emit) {
 }
 
 func (s *snapshot) membersByState() map[string]uint64 {
-	counts := map[string]uint64{"alive": 0, "dead": 0}
+	counts := map[string]uint64{status.Alive: 0, status.Dead: 0}
 	for _, member := range s.Members {
 		counts[member.State]++
 	}

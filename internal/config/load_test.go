@@ -171,10 +171,10 @@ func TestOnlyMisspeltVariablesAreRefused(t *testing.T) {
 func TestNoTwoKeysShareAVariable(t *testing.T) {
 	keys := map[string]string{fileVariable: "the file"}
 	for key := range Default().settings() {
-		if other, taken := keys[Variable(key)]; taken {
-			t.Errorf("%s is the variable of both %s and %s", Variable(key), key, other)
+		if other, taken := keys[variableFor(key)]; taken {
+			t.Errorf("%s is the variable of both %s and %s", variableFor(key), key, other)
 		}
-		keys[Variable(key)] = key
+		keys[variableFor(key)] = key
 	}
 }
 

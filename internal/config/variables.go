@@ -13,8 +13,8 @@ const (
 	fileVariable   = variablePrefix + "CONFIG"
 )
 
-// Variable returns the name of the variable that sets a key: TERRACE_MEMORY_SIZE for memory.size.
-func Variable(key string) string {
+// variableFor returns the name of the variable that sets a key: TERRACE_MEMORY_SIZE for memory.size.
+func variableFor(key string) string {
 	return variablePrefix + strings.ToUpper(strings.ReplaceAll(key, ".", "_"))
 }
 
@@ -32,8 +32,8 @@ func parseEnviron(environ []string) map[string]string {
 func (l *loader) applyVariables() {
 	settings := l.config.settings()
 	for _, key := range slices.Sorted(maps.Keys(settings)) {
-		if text := strings.TrimSpace(l.variables[Variable(key)]); text != "" {
-			l.overrides[key] = Variable(key)
+		if text := strings.TrimSpace(l.variables[variableFor(key)]); text != "" {
+			l.overrides[key] = variableFor(key)
 			l.decode(key, settings[key], text)
 		}
 	}
@@ -48,7 +48,7 @@ var serviceVariable = regexp.MustCompile(`_(PORT|SERVICE_HOST)$|_SERVICE_PORT_|_
 func (l *loader) reportMisspeltVariables() {
 	known := []string{fileVariable}
 	for key := range l.config.settings() {
-		known = append(known, Variable(key))
+		known = append(known, variableFor(key))
 	}
 	slices.Sort(known)
 	for _, name := range slices.Sorted(maps.Keys(l.variables)) {

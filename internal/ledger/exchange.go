@@ -152,7 +152,7 @@ func (l *Ledger) Skip(floor Floor) (purged bool) {
 	named := [][]Dot{floor.Vector}
 	var retirements []Retirement
 	for _, r := range floor.Retirements {
-		if !l.history.has(r.By) && !r.By.Writer.Invalidates() {
+		if !l.history.has(r.By) && !r.By.Writer.invalidates() {
 			retirements = append(retirements, r)
 			named = append(named, r.Writers, []Dot{r.By})
 		}
@@ -164,7 +164,7 @@ func (l *Ledger) Skip(floor Floor) (purged bool) {
 	position := l.position.Load() + 1
 	for _, d := range lacking {
 		l.history.skip(d, position)
-		purged = purged || !d.Writer.Invalidates()
+		purged = purged || !d.Writer.invalidates()
 	}
 	for _, r := range retirements {
 		l.history.retire(r, position)

@@ -178,7 +178,7 @@ func (l *Ledger) add(r Record, from Source) (uint64, error) {
 		return 0, err
 	}
 	e := entry{position: l.position.Load() + 1, Record: r}
-	if r.Writer.Invalidates() || len(r.Body) > 0 && r.Body[0] == softBody {
+	if r.Writer.invalidates() || len(r.Body) > 0 && r.Body[0] == softBody {
 		e.time = max(l.options.Now(), 1)
 	}
 	if err := l.apply(e); err != nil {
@@ -187,7 +187,7 @@ func (l *Ledger) add(r Record, from Source) (uint64, error) {
 	switch {
 	case from == Remote:
 		l.counts.Received++
-	case r.Writer.Invalidates():
+	case r.Writer.invalidates():
 		l.counts.Invalidations++
 	case r.Body[0] != retirementBody:
 		l.counts.Purges++
@@ -216,7 +216,7 @@ func (l *Ledger) apply(e entry) error {
 	if err != nil {
 		return err
 	}
-	if e.Writer.Invalidates() && e.Body[0] != hardBody {
+	if e.Writer.invalidates() && e.Body[0] != hardBody {
 		return codec.ErrMalformed
 	}
 	var patterns []*pattern
@@ -249,7 +249,7 @@ func (l *Ledger) remember(e entry, c content) {
 		l.indexFor(e.Writer, c.Soft, s).add(s, e.position, e.time)
 	}
 	j := &l.purgeJournal
-	if e.Writer.Invalidates() {
+	if e.Writer.invalidates() {
 		j = &l.invalidationJournal
 	}
 	for j.push(e, len(c.Selectors)); j.overfull(); {
@@ -280,7 +280,7 @@ func (l *Ledger) purges(soft bool) *index {
 
 func (l *Ledger) indexFor(w Writer, soft bool, s Selector) *index {
 	switch {
-	case !w.Invalidates():
+	case !w.invalidates():
 		return l.purges(soft)
 	case s.Kind == URL:
 		return &l.indexes[invalidatedURLIndex]

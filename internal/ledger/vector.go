@@ -19,8 +19,8 @@ func PurgeWriter(random uint64) Writer { return Writer(random &^ 1) }
 // InvalidationWriter makes a writer of invalidations from random bits.
 func InvalidationWriter(random uint64) Writer { return Writer(random | 1) }
 
-// Invalidates reports whether w writes invalidations, which nobody confirms, and not purges.
-func (w Writer) Invalidates() bool { return w&1 != 0 }
+// invalidates reports whether w writes invalidations, which nobody confirms, and not purges.
+func (w Writer) invalidates() bool { return w&1 != 0 }
 
 // Dot names one record: a writer's Seq-th, counted from 1.
 type Dot struct {
@@ -70,7 +70,7 @@ func Merge(lists ...[]Dot) Vector {
 
 // Purges returns v without its writers of invalidations.
 func (v Vector) Purges() Vector {
-	return slices.DeleteFunc(slices.Clone(v), func(d Dot) bool { return d.Writer.Invalidates() })
+	return slices.DeleteFunc(slices.Clone(v), func(d Dot) bool { return d.Writer.invalidates() })
 }
 
 // Append adds the vector: a count, then the dots.

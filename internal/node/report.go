@@ -20,7 +20,7 @@ func (n *Node) Status() status.Node {
 		Name: n.name, Version: n.version, Started: n.started, Ready: n.Ready(),
 		Traffic: n.proxy.Traffic(), Tiers: n.store.Stats(), Origins: n.settings.Load().Router.Stats(),
 		Ledger: n.ledger.Stats(), Cluster: n.replica.Stats(), Purges: n.purges.Recent(),
-		Members: []status.Member{{Name: n.name, State: "alive"}},
+		Members: []status.Member{{Name: n.name, State: status.Alive}},
 	}
 	s.Traffic.Connections, s.Traffic.Refused = n.clients.Connections()
 	for i := range s.Tiers {

@@ -83,7 +83,7 @@ func (m *machine) note(note ledger.Notes, set bool) {
 	}
 }
 
-func isDead(p status.Member) bool { return p.State == "dead" }
+func isDead(p status.Member) bool { return p.State == status.Dead }
 
 // livePeers returns the names of those that are not known to be dead.
 func (m *machine) livePeers() []string {
@@ -116,7 +116,7 @@ func (m *machine) setPeers(peers []status.Member) {
 		at, known := slices.BinarySearchFunc(m.peers, p, byName)
 		if isDead(p) {
 			m.giveUpOn(p.Name)
-		} else if !known || p.State == "alive" && m.peers[at].State != "alive" {
+		} else if !known || isDead(m.peers[at]) {
 			arrived = append(arrived, p.Name)
 		}
 	}
@@ -225,8 +225,7 @@ func (m *machine) headPatience() time.Duration {
 		return 0
 	case m.catchup != nil || len(m.leads) > 0:
 		return forever
-	case m.ExpectPeers && len(m.peers) == 0,
-		slices.ContainsFunc(m.peers, func(p status.Member) bool { return p.State != "alive" }):
+	case m.ExpectPeers && len(m.peers) == 0, slices.ContainsFunc(m.peers, isDead):
 		// The records probably exist, and a new epoch would cost the other side its hits.
 		return partitionPatience
 	}

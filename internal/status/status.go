@@ -104,7 +104,13 @@ type Cluster struct {
 	Unconfirmed uint64 `json:"unconfirmed_purges"`
 }
 
-// Member is a node of the cluster. State is "alive", "suspect" or "dead".
+// The states of a Member.
+const (
+	Alive = "alive"
+	Dead  = "dead"
+)
+
+// Member is a node of the cluster.
 type Member struct {
 	Name    string `json:"name"`
 	State   string `json:"state"`

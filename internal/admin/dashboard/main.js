@@ -123,7 +123,7 @@ const describeReason = ({ name, times, help, part }) => [
 ];
 
 const describeMember = ({ name, address, state }) => [
-  line(element("span", "", `${name} `, element("span", "note", address ?? "")), pill({ alive: "good", suspect: "warn" }[state] ?? "bad", state)),
+  line(element("span", "", `${name} `, element("span", "note", address ?? "")), pill(state === "alive" ? "good" : "bad", state)),
 ];
 
 const describeOrigin = (origin) => [
