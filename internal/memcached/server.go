@@ -195,6 +195,14 @@ func (s *server) keep(l *link) bool {
 	return !s.closed
 }
 
+func (s *server) get(ctx context.Context, key string) (item *memcache.Item, err error) {
+	err = s.do(ctx, func(l *link) (err error) {
+		item, err = l.Get(key)
+		return err
+	})
+	return item, err
+}
+
 func (s *server) close() {
 	s.mu.Lock()
 	s.closed = true

@@ -136,24 +136,31 @@ func TestServerWithSmallItemsStaysInUse(t *testing.T) {
 }
 
 func TestOlderCopyDoesNotReplaceANewerOne(t *testing.T) {
-	n := newNode(t, settings(oneServer(t)))
-	now := time.Now()
-	for _, step := range []struct {
-		body    string
-		fetched time.Duration
-		want    string
-	}{
-		{"first", -time.Minute, "first"},
-		{"older", -time.Hour, "first"},
-		{"as old", -time.Minute, "as old"},
-		{"from a wrong clock", time.Hour, "from a wrong clock"},
-		{"current", 0, "current"},
+	cfg := settings(oneServer(t))
+	for key, nodes := range map[string][2]*node{
+		"without keys":               {newNode(t, cfg), newNode(t, cfg)},
+		"halfway through a rotation": {newNode(t, cfg, 1, 2), newNode(t, cfg, 2, 1)},
 	} {
-		o, _ := response("k", []byte(step.body))
-		o.Fetched = now.Add(step.fetched).UnixNano()
-		n.Put(o, nil)
-		n.settle()
-		n.expect("k", step.want)
+		now := time.Now()
+		for i, step := range []struct {
+			body    string
+			fetched time.Duration
+			want    string
+		}{
+			{"first", -time.Minute, "first"},
+			{"older", -time.Hour, "first"},
+			{"as old", -time.Minute, "as old"},
+			{"from a wrong clock", time.Hour, "from a wrong clock"},
+			{"current", 0, "current"},
+		} {
+			writer := nodes[i%2]
+			o, _ := response(key, []byte(step.body))
+			o.Fetched = now.Add(step.fetched).UnixNano()
+			writer.Put(o, nil)
+			writer.settle()
+			nodes[0].expect(key, step.want)
+			nodes[1].expect(key, step.want)
+		}
 	}
 }
 
@@ -267,7 +274,7 @@ func TestNodesHalfwayThroughARotationShareEveryChange(t *testing.T) {
 		ahead.put(key, "replaced")
 		behind.expect(key, "replaced")
 		// As if the server had evicted it.
-		ahead.removeAliases(ctx, ahead.plainKey(key), []string{ahead.itemKey(key)})
+		check(t, ahead.pool.do(ctx, ahead.plainKey(key), func(l *link) error { return l.Delete(ahead.itemKey(key)) }))
 		behind.expect(key, miss)
 
 		behind.put(key, "deleted")

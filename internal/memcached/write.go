@@ -40,13 +40,23 @@ func (t *Tier) Delete(cacheKey string) {
 }
 
 func (t *Tier) remove(ctx context.Context, key string) {
-	t.removeAliases(ctx, key, t.pool.codec.aliases(key))
-}
-
-func (t *Tier) removeAliases(ctx context.Context, key string, aliases []string) {
-	for _, alias := range aliases {
+	for _, alias := range t.pool.codec.aliases(key) {
 		_ = t.pool.do(ctx, key, func(l *link) error { return l.Delete(alias) })
 	}
+}
+
+// removeOlder removes the copy under another encryption key's alias, unless that was fetched later.
+func (t *Tier) removeOlder(ctx context.Context, s *server, alias string, fetched int64) {
+	if item, err := s.get(ctx, alias); !errors.Is(err, memcache.ErrCacheMiss) && !t.isLater(alias, item, fetched) {
+		_ = s.do(ctx, func(l *link) error { return l.Delete(alias) })
+	}
+}
+
+// isLater reports whether an item, which may be nil, holds a copy that was fetched later.
+// One from the future comes from a wrong clock, which must not pin it.
+func (t *Tier) isLater(alias string, item *memcache.Item, fetched int64) bool {
+	o, _ := t.decode(alias, item)
+	return o != nil && o.Fetched > fetched && o.Fetched <= time.Now().UnixNano()
 }
 
 func (t *Tier) write(ctx context.Context, key string, o *object.Object, chunk func(int) *object.Object) {
@@ -70,7 +80,9 @@ func (t *Tier) write(ctx context.Context, key string, o *object.Object, chunk fu
 		return
 	}
 	if t.store(ctx, s, key, &memcache.Item{Key: aliases[0], Value: value, Expiration: expiry(remaining(o))}, o.Fetched) {
-		t.removeAliases(ctx, key, aliases[1:])
+		for _, alias := range aliases[1:] {
+			t.removeOlder(ctx, s, alias, o.Fetched)
+		}
 		t.writes.Add(1)
 	}
 }
@@ -108,15 +120,8 @@ func (t *Tier) store(ctx context.Context, s *server, key string, item *memcache.
 			}
 			return false
 		}
-		err = s.do(ctx, func(l *link) (err error) {
-			old, err = l.Get(item.Key)
-			return err
-		})
-		if err != nil && !errors.Is(err, memcache.ErrCacheMiss) {
-			return false
-		}
-		// A copy from the future comes from a wrong clock, which must not pin it.
-		if other, _ := t.decode(item.Key, old); other != nil && other.Fetched > fetched && other.Fetched <= time.Now().UnixNano() {
+		old, err = s.get(ctx, item.Key)
+		if err != nil && !errors.Is(err, memcache.ErrCacheMiss) || t.isLater(item.Key, old, fetched) {
 			return false
 		}
 	}
