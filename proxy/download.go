@@ -63,7 +63,10 @@ const (
 	smallPiece = 32 << 10
 )
 
-var errAbandoned = errors.New("the body has no reader and cannot be stored")
+var (
+	errAbandoned = errors.New("the body has no reader and cannot be stored")
+	errPanicked  = errors.New("the download panicked")
+)
 
 // firstReserve is what a download needs of the budget in order to begin.
 func firstReserve(size int64) int64 {
@@ -73,10 +76,9 @@ func firstReserve(size int64) int64 {
 	return min(size, windowPieces*object.ChunkSize)
 }
 
-// download reads o's body, for which firstReserve has been made, and shares it through f.
-// It returns the leader's reader, or nil if the body came at once and o has it.
-func (p *Proxy) download(f *flight, o *object.Object, body *origin.Response) *reader {
-	reserved := firstReserve(o.Size)
+// download reads o's body and shares it through f. If the body came at once, o has it and the
+// result is nil. Otherwise f.download takes over the body and what is reserved for it.
+func (p *Proxy) download(f *flight, o *object.Object, body *origin.Response, reserved int64) *reader {
 	data := make([]byte, 0, min(reserved, object.ChunkSize))
 	var err error
 	for err == nil && len(data) < cap(data) && body.Ready() {
@@ -89,7 +91,6 @@ func (p *Proxy) download(f *flight, o *object.Object, body *origin.Response) *re
 		o.SetBody(&object.Body{Bytes: fitted(data)})
 		body.Close()
 		p.put(o)
-		p.parts.Store.Unreserve(reserved)
 		f.object = o
 		p.land(f, endShared)
 		return nil
@@ -124,9 +125,12 @@ func fitted(data []byte) []byte {
 // run reads the rest of the body. err is how the reads so far ended.
 func (d *download) run(err error) {
 	p := d.proxy
+	defer p.containPanic()
 	p.counters.fetches.Add(1)
 	defer p.counters.fetches.Add(-1)
 	defer context.AfterFunc(p.ctx, d.body.Interrupt)()
+	ending := func() { d.err = errPanicked }
+	defer func() { d.finish(ending) }()
 
 	for err == nil {
 		last := d.window[len(d.window)-1].data
@@ -141,7 +145,7 @@ func (d *download) run(err error) {
 		}
 		if errors.Is(err, io.EOF) {
 			// Readers get the last bytes only once it is stored, so that a client's next request finds it.
-			d.complete(last[:len(last)+n])
+			ending = d.complete(last[:len(last)+n])
 			return
 		}
 		d.change(func() { d.extend(last[:len(last)+n]) })
@@ -156,7 +160,7 @@ func (d *download) run(err error) {
 	if !abandoned {
 		p.logFault(err, d.head.Host, d.head.Target)
 	}
-	d.finish(func() { d.err = err })
+	ending = func() { d.err = err }
 }
 
 // change makes one under the lock, and wakes the readers.
@@ -275,8 +279,8 @@ func (d *download) stopStoring() {
 	d.change(func() { d.storing = false })
 }
 
-// complete stores the response, whose last piece is data.
-func (d *download) complete(data []byte) {
+// complete stores the response, whose last piece is data, and returns the ending for finish.
+func (d *download) complete(data []byte) (ending func()) {
 	last := piece{d.window[len(d.window)-1].offset, fitted(data)}
 	whole := &object.Object{Meta: d.head.Meta}
 	whole.Size, whole.Trailer = last.end(), d.body.Trailer().Block()
@@ -293,10 +297,10 @@ func (d *download) complete(data []byte) {
 		keep = d.putChunk(last)
 	}
 	keep = keep && d.proxy.put(whole)
-	d.finish(func() {
+	return func() {
 		d.extend(last.data)
 		d.whole, d.kept = whole, keep
-	})
+	}
 }
 
 // finish gives up all that the download holds but its window, and tells the readers how it ended.

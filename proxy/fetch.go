@@ -25,6 +25,7 @@ type reply struct {
 }
 
 // send makes a request of the origin. If leashed, it ends when the client leaves.
+// The caller closes the reply's body in a deferred call, so that a panic costs the origin no slot.
 func (x *exchange) send(request *origin.Request, leashed bool) (reply, error) {
 	r := reply{leashed: leashed}
 	request.Host, request.Header = x.from.host, x.addForwarding(request.Header)
@@ -79,6 +80,7 @@ func (x *exchange) relayInterim(status int, fields header.List) {
 	x.interimSent = sent
 	go func() {
 		defer close(sent)
+		defer x.proxy.containPanic()
 		if earlier != nil {
 			<-earlier
 		}
@@ -103,13 +105,20 @@ func (x *exchange) fetch(f *flight, stale tiered.Found) {
 	}
 	target, fields := x.plan.Fill(old)
 	r, err := x.send(&origin.Request{Method: http.MethodGet, Target: target, Header: fields}, f.decided == nil)
-	switch {
-	case err != nil:
+	if err != nil {
 		f.fault = origin.Reason(err)
 		x.proxy.land(f, endFailed)
 		if x.w != nil && !x.deliverOnError(stale, f.fault) {
 			x.fail(f.fault, stale.Object)
 		}
+		return
+	}
+	defer func() {
+		if f.download == nil {
+			r.body.Close()
+		}
+	}()
+	switch {
 	case r.Status == http.StatusNotModified && old != nil:
 		r.body.Close()
 		if !x.renew(f, stale.Object, r.Response) {
@@ -185,6 +194,22 @@ func (x *exchange) admit(f *flight, r reply, old *object.Object) {
 	}
 
 	o := &object.Object{Meta: meta}
+	if reader := x.keep(f, o, r); x.w != nil {
+		x.deliver(o, reader)
+	} else {
+		reader.detach()
+	}
+}
+
+// keep begins to store and share a response, for which firstReserve has been made.
+// It returns the leader's reader, or nil if the body came at once and o has it.
+func (x *exchange) keep(f *flight, o *object.Object, r reply) *reader {
+	reserved := firstReserve(o.Size)
+	defer func() {
+		if f.download == nil {
+			x.store.Unreserve(reserved)
+		}
+	}()
 	o.Advance(f.stamp)
 	x.own = x.plan.AppendOwnFields(x.own, r.Response)
 	x.accept(o)
@@ -192,11 +217,7 @@ func (x *exchange) admit(f *flight, r reply, old *object.Object) {
 	if o.Size > int64(x.Config.Memcached.MaxObject) {
 		f.dropLease()
 	}
-	if reader := x.proxy.download(f, o, r.body); x.w != nil {
-		x.deliver(o, reader)
-	} else {
-		reader.detach()
-	}
+	return x.proxy.download(f, o, r.body, reserved)
 }
 
 // accept does what follows from a response's being storable, short of storing it.
@@ -251,7 +272,6 @@ func (x *exchange) relayDeclined(r reply) {
 	_, ranged := x.plan.RangeStart()
 	switch {
 	case x.w == nil:
-		r.body.Close()
 	case ranged && r.Status == http.StatusOK:
 		// The whole was asked for in vain, and the client wants only a part.
 		r.body.Close()

@@ -31,15 +31,17 @@ func (x *exchange) pass() {
 	r, err := x.send(&origin.Request{
 		Method: x.r.Method, Target: target, Header: fields, Body: x.r.Body, Length: x.r.Length, Trailer: x.r.Trailer,
 	}, true)
-	switch {
-	case err != nil:
+	if err != nil {
 		x.fail(origin.Reason(err), nil)
-	case r.Status == http.StatusSwitchingProtocols && protocol != "":
-		x.tunnel(r)
-	default:
-		x.invalidate(r.Status, r.Header)
-		x.relay(r)
+		return
 	}
+	defer r.body.Close()
+	if r.Status == http.StatusSwitchingProtocols && protocol != "" {
+		x.tunnel(r)
+		return
+	}
+	x.invalidate(r.Status, r.Header)
+	x.relay(r)
 }
 
 // passHead forwards a HEAD that the cache cannot answer. What the origin says
@@ -58,8 +60,8 @@ func (x *exchange) passHead(stale tiered.Found) {
 		}
 		return
 	}
+	defer r.body.Close()
 	if isOutage(r.Status) && x.deliverOnError(stale, reason.OriginError) {
-		r.body.Close()
 		return
 	}
 
@@ -84,7 +86,6 @@ func (x *exchange) passHead(stale tiered.Found) {
 
 // relay sends on a response that is not stored, at the client's pace.
 func (x *exchange) relay(r reply) {
-	defer r.body.Close()
 	if r.Status < http.StatusOK {
 		// A 101 that nobody asked for.
 		x.fail(reason.OriginInvalid, nil)

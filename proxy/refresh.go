@@ -24,6 +24,7 @@ func (x *exchange) refreshBehind() {
 	}
 	behind := x.detach()
 	p.background.Go(func() {
+		defer p.containPanic()
 		defer p.refreshSlots.give()
 		behind.lead(f)
 		behind.r = nil

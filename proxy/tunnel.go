@@ -55,14 +55,21 @@ func (x *exchange) tunnel(r reply) {
 	idle := time.AfterFunc(tunnelIdle, closeBoth)
 	defer idle.Stop()
 	carry := func(to io.WriteCloser, from io.Reader) int64 {
+		finished := false
+		defer func() {
+			if !finished {
+				closeBoth()
+			}
+		}()
 		n, err := io.CopyBuffer(activity{to, idle}, struct{ io.Reader }{from}, make([]byte, tunnelBuffer))
-		if err != nil || wire.CloseWrite(to) != nil {
-			closeBoth()
-		}
+		finished = err == nil && wire.CloseWrite(to) == nil
 		return n
 	}
 	var other sync.WaitGroup
-	other.Go(func() { carry(upstream, client) })
+	other.Go(func() {
+		defer x.proxy.containPanic()
+		carry(upstream, client)
+	})
 	x.bytes = carry(client, upstream)
 	// The origin has finished, so the client has only a while to do the same.
 	defer time.AfterFunc(x.Config.Clients.StallTimeout.Std(), closeBoth).Stop()

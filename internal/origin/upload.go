@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/reason"
 )
@@ -41,15 +43,9 @@ func startUpload(response *Response, r *Request) *upload {
 		conn: response.conn, timeout: response.server.stallTimeout,
 		body: r.Body, trailer: r.Trailer, done: make(chan struct{}),
 	}
-	length := r.Length
+	length, log := r.Length, response.server.health.log
 	go func() {
-		buffer := buffers.Get().(*[bufferSize]byte)
-		if length < 0 {
-			u.err = u.sendChunks(buffer[:])
-		} else {
-			u.err = u.sendLength(buffer[:], length)
-		}
-		buffers.Put(buffer)
+		u.err = u.send(length, log)
 		u.ended = clock()
 		close(u.done)
 
@@ -63,6 +59,22 @@ func startUpload(response *Response, r *Request) *upload {
 		}
 	}()
 	return u
+}
+
+// send turns a panic into a broken body, since nothing else would recover it on this goroutine.
+func (u *upload) send(length int64, log *zap.Logger) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			log.Error("an upload panicked", zap.Any("cause", cause), zap.StackSkip("stack", 2))
+			err = fail(reason.BadRequest, "reading the request's body: %v", cause)
+		}
+	}()
+	buffer := buffers.Get().(*[bufferSize]byte)
+	defer buffers.Put(buffer)
+	if length < 0 {
+		return u.sendChunks(buffer[:])
+	}
+	return u.sendLength(buffer[:], length)
 }
 
 func (u *upload) sendLength(buffer []byte, left int64) error {

@@ -139,3 +139,21 @@ func TestOriginThatStopsReadingTimesOut(t *testing.T) {
 	site := newSite(t, func(u *config.Upstream) { u.StallTimeout = millis(100) }, m.url)
 	_ = expectFailure(t, site, post(&endless{}, wire.Unknown), reason.OriginTimeout)
 }
+
+type panickingReader struct{}
+
+func (panickingReader) Read([]byte) (int, error) { panic("a mistake in the program") }
+
+func TestAPanicDuringAnUploadFailsOnlyItsRequest(t *testing.T) {
+	site := newSite(t, nil, startMock(t, func(p peer, r *http.Request) {
+		if _, err := io.Copy(io.Discard, r.Body); err == nil {
+			p.ok("whole")
+		}
+	}).url)
+	for _, length := range []int64{5, wire.Unknown} {
+		if _, err := site.Do(post(panickingReader{}, length)); Reason(err) != reason.BadRequest {
+			t.Errorf("with length %d the error is %v", length, err)
+		}
+	}
+	expectBody(t, site, post(strings.NewReader("ab"), 2), "whole")
+}
