@@ -73,7 +73,7 @@ func (x *exchange) sendBody(o *object.Object, r *reader, from, to int64) error {
 			return x.resume(o, r == nil, from, to)
 		}
 		start := index * object.ChunkSize
-		reached, err := x.sendChunk(chunk, from-start, min(chunk.Size, to-start))
+		reached, err := x.sendAndRelease(chunk, from-start, min(chunk.Size, to-start))
 		// The next round finds a lost chunk missing.
 		if err != nil && !errors.Is(err, errChunkLost) {
 			return err
@@ -125,8 +125,12 @@ func (x *exchange) resume(o *object.Object, stored bool, from, to int64) error {
 			return x.copyExactly(r.body, end-from)
 		}
 	}
-	x.proxy.parts.Log.Warn("aborted a response", urlField(x.from.host, x.r.Target), zap.Error(errChunkLost))
-	return errChunkLost
+	return x.logAbort(errChunkLost)
+}
+
+func (x *exchange) logAbort(cause error) error {
+	x.proxy.parts.Log.Warn("aborted a response", urlField(x.from.host, x.r.Target), zap.Error(cause))
+	return cause
 }
 
 // copyExactly is copyFrom for a body that must have this length, whatever its framing says.
@@ -135,8 +139,7 @@ func (x *exchange) copyExactly(body *origin.Response, length int64) error {
 	if err := x.copyFrom(body); err != nil || x.bytes-before == length {
 		return err
 	}
-	x.proxy.parts.Log.Warn("aborted a response", urlField(x.from.host, x.r.Target), zap.Error(errWrongRange))
-	return errWrongRange
+	return x.logAbort(errWrongRange)
 }
 
 // continues reports whether r holds the same body as m, from one byte to the last one asked for, and where it ends.

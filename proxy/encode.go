@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"errors"
 	"iter"
 	"runtime"
 	"time"
@@ -34,10 +35,27 @@ func (x *exchange) deliverEncoded(o *object.Object, r *reader, coding string) bo
 		}
 	}
 	x.startStored(o, int(o.Status), policy.AppendEncodedHead(x.head[:0], o.Head, coding), form.Size)
-	if x.headOnly() || x.check(x.sendBody(form, nil, 0, form.Size)) {
+	// A slow client would hold the disk's buffer for nothing.
+	o.Release()
+	if x.headOnly() {
 		form.Release()
+	} else {
+		x.check(x.sendForm(form))
 	}
 	return true
+}
+
+// sendForm sends all of an Encoded object, which no origin can send again if a piece is lost.
+func (x *exchange) sendForm(form *object.Object) error {
+	if form.Chunked() {
+		form.Release()
+		return x.sendBody(form, nil, 0, form.Size)
+	}
+	_, err := x.sendAndRelease(form, 0, form.Size)
+	if errors.Is(err, errChunkLost) {
+		return x.logAbort(err)
+	}
+	return err
 }
 
 // storedForm returns the Encoded object at key, if all of it is there.
@@ -111,7 +129,12 @@ func (x *exchange) encode(o *object.Object, key, coding string) *object.Object {
 func (x *exchange) bodies(o *object.Object) iter.Seq[*object.Body] {
 	return func(yield func(*object.Body) bool) {
 		if !o.Chunked() {
-			yield(o.Body())
+			if len(o.Body().Bytes) > 0 {
+				yield(o.Body())
+			} else if stored := x.reread(o); stored != nil {
+				yield(stored.Body())
+				stored.Release()
+			}
 		}
 		for index := range o.Chunks() {
 			chunk := x.chunk(&o.Meta, index)

@@ -93,7 +93,7 @@ func (x *exchange) judge(found *tiered.Found) policy.Use {
 }
 
 func (x *exchange) deliverHit(found *tiered.Found, use policy.Use) {
-	if o := found.Object; mayOutstay(o) && x.plan.Coding(&o.Meta) == "" {
+	if o := found.Object; mayOutstay(o) {
 		if x.store.ReserveSpare(o.Size) {
 			defer x.store.Unreserve(o.Size)
 		} else {

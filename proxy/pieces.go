@@ -42,26 +42,36 @@ func mayOutstay(o *object.Object) bool {
 // standIn returns o without its body, which sendPiece then takes from the store in sips.
 func standIn(o *object.Object) *object.Object { return &object.Object{Meta: o.Meta} }
 
-// sendChunk is sendPiece for a chunk, which it releases.
-func (x *exchange) sendChunk(chunk *object.Object, from, to int64) (int64, error) {
-	if mayOutstay(chunk) {
-		if !x.store.ReserveSpare(chunk.Size) {
-			return x.sendPiece(standIn(chunk), from, to)
-		}
-		defer x.store.Unreserve(chunk.Size)
+// reread returns the stored object that o stands in for, to be released, or nil if it is lost.
+func (x *exchange) reread(o *object.Object) *object.Object {
+	x.pieceKey = append(x.pieceKey[:0], o.Key...)
+	stored := x.store.Inspect(x.proxy.ctx, x.pieceKey, x.now).Object
+	if stored == nil || stored.ID != o.ID || stored.Size != o.Size {
+		return nil
 	}
-	reached, err := x.sendPiece(chunk, from, to)
+	return stored
+}
+
+// sendAndRelease is sendPiece for a chunk or a compressed form, which the caller does not keep.
+func (x *exchange) sendAndRelease(piece *object.Object, from, to int64) (int64, error) {
+	if mayOutstay(piece) {
+		if !x.store.ReserveSpare(piece.Size) {
+			return x.sendPiece(standIn(piece), from, to)
+		}
+		defer x.store.Unreserve(piece.Size)
+	}
+	reached, err := x.sendPiece(piece, from, to)
 	if err == nil {
-		chunk.Release()
+		piece.Release()
 	}
 	return reached, err
 }
 
 func (x *exchange) sendSips(o *object.Object, from, to int64) (int64, error) {
-	for key := []byte(o.Key); from < to; {
+	for from < to {
 		source := o
 		if !o.Borrowed() {
-			if source = x.store.Inspect(x.proxy.ctx, key, x.now).Object; source == nil || source.ID != o.ID || source.Size != o.Size {
+			if source = x.reread(o); source == nil {
 				return from, errChunkLost
 			}
 		}
