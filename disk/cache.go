@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -65,14 +64,7 @@ func open(o Options, p patience) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &folder{fs: o.FS, dir: o.Dir, patience: p, readers: make(chan struct{}, maxReads)}
-	f.log, f.born = o.Log, time.Now()
-	if f.fs == nil {
-		f.fs = vfs.OS
-	}
-	if f.log == nil {
-		f.log = zap.NewNop()
-	}
+	f := newFolder(o, p)
 	names, _ := f.fs.ReadDir(f.dir) // Opening the engines' files reports a folder that is unusable.
 	if err := f.refuseNewer(names); err != nil {
 		return nil, err
@@ -290,13 +282,21 @@ func (c *Cache) Erase() error {
 	case <-time.After(f.patience.checkpoint):
 		return errStalled
 	}
+	return f.erase()
+}
+
+// Erase removes the files of a cache that is not open, and leaves any others in the folder.
+// It changes nothing if a file has a newer format.
+func Erase(o Options) error {
+	f := newFolder(o, defaultPatience)
 	names, err := f.fs.ReadDir(f.dir)
-	for _, name := range slices.DeleteFunc(names, isForeign) {
-		if failure := f.fs.Remove(f.path(name)); !errors.Is(failure, fs.ErrNotExist) {
-			err = errors.Join(err, failure)
-		}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
 	}
-	return errors.Join(err, f.fs.SyncDir(f.dir))
+	if err := f.refuseNewer(names); err != nil {
+		return err
+	}
+	return f.erase()
 }
 
 // release ends the goroutines, without waiting for any that the device holds.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -34,6 +35,18 @@ type folder struct {
 	readsStalled atomic.Bool
 }
 
+func newFolder(o Options, p patience) *folder {
+	f := &folder{fs: o.FS, dir: o.Dir, patience: p, readers: make(chan struct{}, maxReads)}
+	f.log, f.born = o.Log, time.Now()
+	if f.fs == nil {
+		f.fs = vfs.OS
+	}
+	if f.log == nil {
+		f.log = zap.NewNop()
+	}
+	return f
+}
+
 func (f *folder) path(name string) string { return filepath.Join(f.dir, name) }
 
 // remove deletes a file that nothing refers to. If it stays, the next start tries again.
@@ -41,6 +54,16 @@ func (f *folder) remove(name string) {
 	if err := f.fs.Remove(f.path(name)); err != nil && !errors.Is(err, os.ErrNotExist) {
 		f.wrote(err)
 	}
+}
+
+func (f *folder) erase() error {
+	names, err := f.fs.ReadDir(f.dir)
+	for _, name := range slices.DeleteFunc(names, isForeign) {
+		if failure := f.fs.Remove(f.path(name)); !errors.Is(failure, os.ErrNotExist) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return errors.Join(err, f.fs.SyncDir(f.dir))
 }
 
 // admitRead takes one of the turns to read. Once a wait for one has run out, nobody waits

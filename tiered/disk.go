@@ -20,7 +20,6 @@ import (
 type diskTier struct {
 	// cache is replaced only by Store.Reseal.
 	cache    atomic.Pointer[disk.Cache]
-	options  disk.Options
 	size     int64
 	maxBody  int64
 	memory   *memory

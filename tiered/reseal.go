@@ -14,15 +14,13 @@ import (
 // their objects are misses, but anyone could read them until they were overwritten.
 // A failure is logged, and the next call or start tries again.
 func (s *Store) Reseal() {
-	if s.disk == nil {
-		return
-	}
-	sealed := s.disk.ring.Enabled()
-	if sealed == s.ledger.Noted(ledger.DiskSealed) {
+	sealed := s.ring.Enabled()
+	// A tier that is off writes nothing, so its files stay sealed when the keys go.
+	if sealed == s.ledger.Noted(ledger.DiskSealed) || !sealed && s.disk == nil {
 		return
 	}
 	if sealed {
-		if err := s.disk.startAfresh(); err != nil {
+		if err := s.eraseDisk(); err != nil {
 			s.log.Error("the disk tier may still hold what was stored without a key", zap.Error(err))
 			return
 		}
@@ -31,16 +29,19 @@ func (s *Store) Reseal() {
 	_ = s.ledger.Sync() // It logs a failure, and the next one tries again.
 }
 
-func (d *diskTier) startAfresh() error {
-	old := d.cache.Load()
+func (s *Store) eraseDisk() error {
+	if s.disk == nil {
+		return s.eraseUnusedFiles()
+	}
+	old := s.disk.cache.Load()
 	objects := old.Stats().Objects
 	erasing := old.Erase()
-	cache, opening := disk.Open(d.options)
+	cache, opening := disk.Open(s.files)
 	if opening == nil {
-		d.cache.Store(cache)
+		s.disk.cache.Store(cache)
 	}
 	if erasing == nil && objects > 0 {
-		d.log.Info("the disk tier was not encrypted, so it starts afresh", zap.Int64("objects_erased", objects))
+		s.log.Info("the disk tier was not encrypted, so it starts afresh", zap.Int64("objects_erased", objects))
 	}
 	return errors.Join(erasing, opening)
 }

@@ -1,6 +1,7 @@
 package tiered
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"path/filepath"
@@ -69,6 +70,9 @@ type Store struct {
 	ledger   *ledger.Ledger
 	caughtUp func() bool
 	log      *zap.Logger
+	ring     *seal.Ring
+	// files says where the disk tier lies, even if it is off.
+	files disk.Options
 
 	promoter promoter
 	// order makes a key's writes reach Memcached's queue in the order that memory took them.
@@ -89,7 +93,7 @@ func Open(opts Options) (*Store, error) {
 	}
 	cfg := opts.Config
 	s := &Store{
-		shared: opts.Shared, ledger: opts.Ledger, caughtUp: opts.CaughtUp, log: opts.Log,
+		shared: opts.Shared, ledger: opts.Ledger, caughtUp: opts.CaughtUp, log: opts.Log, ring: opts.Ring,
 		stop: make(chan struct{}), unguard: func() {},
 	}
 	s.close = sync.OnceValue(s.shutDown)
@@ -99,6 +103,7 @@ func Open(opts Options) (*Store, error) {
 	if s.log == nil {
 		s.log = zap.NewNop()
 	}
+	s.files = disk.Options{FS: cmp.Or(opts.FS, vfs.OS), Dir: filepath.Join(cfg.DataDir, "cache"), Config: cfg.Disk, Log: s.log}
 	var q *queue
 	if cfg.Disk.Size > 0 {
 		q = newQueue(int64(cfg.Memory.Size), cfg.Disk.AdmitProbability)
@@ -108,11 +113,12 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s.tiers[Memory], s.tiers[Memcached] = s.memory, s.shared
-	if q != nil {
-		if err := s.openDisk(opts); err != nil {
-			s.memory.close()
-			return nil, err
-		}
+	if q == nil {
+		s.Reseal()
+		s.reportUnusedFiles()
+	} else if err := s.openDisk(); err != nil {
+		s.memory.close()
+		return nil, err
 	}
 	if s.pager = newPager(s.memory, s.log); s.pager != nil {
 		s.background.Go(func() { s.pager.run(s.stop) })
@@ -125,16 +131,15 @@ func Open(opts Options) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) openDisk(opts Options) error {
-	cfg := opts.Config.Disk
-	options := disk.Options{FS: opts.FS, Dir: filepath.Join(opts.Config.DataDir, "cache"), Config: cfg, Log: s.log}
-	cache, err := disk.Open(options)
+func (s *Store) openDisk() error {
+	cfg := s.files.Config
+	cache, err := disk.Open(s.files)
 	if err != nil {
 		return err
 	}
 	workers := max(cfg.Workers, 1)
 	s.disk = &diskTier{
-		options: options, size: int64(cfg.Size), maxBody: maxBody(cfg, cache), memory: s.memory, ledger: s.ledger, ring: opts.Ring,
+		size: int64(cfg.Size), maxBody: maxBody(cfg, cache), memory: s.memory, ledger: s.ledger, ring: s.ring,
 		caughtUp: s.caughtUp, log: s.log, streams: make(chan struct{}, workers),
 	}
 	s.disk.cache.Store(cache)
