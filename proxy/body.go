@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/origin"
 	"github.com/terrace-cache/terrace/internal/wire"
@@ -126,11 +124,6 @@ func (x *exchange) resume(o *object.Object, stored bool, from, to int64) error {
 		}
 	}
 	return x.logAbort(errChunkLost)
-}
-
-func (x *exchange) logAbort(cause error) error {
-	x.proxy.parts.Log.Warn("aborted a response", urlField(x.from.host, x.r.Target), zap.Error(cause))
-	return cause
 }
 
 // copyExactly is copyFrom for a body that must have this length, whatever its framing says.

@@ -1,13 +1,9 @@
 package proxy
 
 import (
-	"fmt"
 	"net/http"
 	"time"
 
-	"go.uber.org/zap"
-
-	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/origin"
 	"github.com/terrace-cache/terrace/internal/reason"
@@ -49,53 +45,6 @@ func (x *exchange) send(request *origin.Request, leashed bool) (reply, error) {
 	return r, nil
 }
 
-func (x *exchange) logFault(err error) { x.proxy.logFault(err, x.from.host, x.r.Target) }
-
-func (p *Proxy) logFault(err error, host, target string) {
-	if why := origin.Reason(err); why != reason.ClientGone && why != reason.BadRequest && p.ctx.Err() == nil {
-		p.parts.Log.Warn("origin failed", zap.Stringer("reason", why), urlField(host, target), zap.Error(err))
-	}
-}
-
-// urlField escapes what is not ASCII, among which are line breaks and controls that zap lets through.
-func urlField(host, target string) zap.Field {
-	url := []byte(host)
-	for _, c := range []byte(target) {
-		if c > '~' {
-			url = fmt.Appendf(url, "%%%02X", c)
-		} else {
-			url = append(url, c)
-		}
-	}
-	return zap.ByteString("url", url)
-}
-
-// relayInterim does not wait for the client, which must not hold up a fetch that others share.
-func (x *exchange) relayInterim(status int, fields header.List) {
-	// Terrace has answered Expect itself.
-	if status == http.StatusContinue {
-		return
-	}
-	w, head, earlier, sent := x.w, fields.AppendTo(nil), x.interimSent, make(chan struct{})
-	x.interimSent = sent
-	go func() {
-		defer close(sent)
-		defer x.proxy.containPanic()
-		if earlier != nil {
-			<-earlier
-		}
-		w.Interim(status, head)
-	}()
-}
-
-// awaitInterim must come before anything else is sent to the client.
-func (x *exchange) awaitInterim() {
-	if x.interimSent != nil {
-		<-x.interimSent
-		x.interimSent = nil
-	}
-}
-
 // fetch asks the origin for a response to store, ends or hands on the flight,
 // and answers the client if there is one.
 func (x *exchange) fetch(f *flight, stale tiered.Found) {
@@ -104,7 +53,7 @@ func (x *exchange) fetch(f *flight, stale tiered.Found) {
 		old = &stale.Object.Meta
 	}
 	target, fields := x.plan.Fill(old)
-	r, err := x.send(&origin.Request{Method: http.MethodGet, Target: target, Header: fields}, f.decided == nil)
+	r, err := x.send(&origin.Request{Method: http.MethodGet, Target: target, Header: fields}, !f.joinable())
 	if err != nil {
 		f.fault = origin.Reason(err)
 		x.proxy.land(f, endFailed)
@@ -134,11 +83,6 @@ func (x *exchange) fetch(f *flight, stale tiered.Found) {
 	default:
 		x.admit(f, r, stale.Object)
 	}
-}
-
-// isOutage reports whether stale-if-error covers the status (RFC 5861 §4).
-func isOutage(status int) bool {
-	return status == http.StatusInternalServerError || status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout
 }
 
 // renew updates a stored response from a 304 (RFC 9111 §4.3.4). It reports
@@ -279,46 +223,4 @@ func (x *exchange) relayDeclined(r reply) {
 	default:
 		x.relay(r)
 	}
-}
-
-// mayServeOnError reports whether stale may stand in for a failed fetch. It is
-// checked against the ledger again, since a purge may have come during the fetch.
-func (x *exchange) mayServeOnError(stale *tiered.Found) bool {
-	if stale.Object == nil {
-		return false
-	}
-	verdict := x.proxy.parts.Ledger.Check(stale.Object)
-	stale.StaleSince = verdict.StaleSince
-	return !verdict.Gone && x.plan.MayServeOnError(&stale.Object.Meta, stale.StaleSince, x.now)
-}
-
-// deliverOnError answers with the stale response, if it may, and reports whether it did.
-func (x *exchange) deliverOnError(stale tiered.Found, fault reason.Reason) bool {
-	if fault == reason.ClientGone || !x.mayServeOnError(&stale) {
-		return false
-	}
-	x.deliverFallback(stale, fault)
-	return true
-}
-
-func (x *exchange) deliverFallback(stale tiered.Found, fault reason.Reason) {
-	x.reason, x.stale = fault, x.remainingLife(stale) <= 0
-	x.deliverStored(stale)
-}
-
-// fail answers a request whose fetch brought no response. old, if not nil, could not be validated.
-func (x *exchange) fail(fault reason.Reason, old *object.Object) {
-	status := http.StatusBadGateway
-	switch {
-	case fault == reason.ClientGone:
-		return
-	case fault == reason.BadRequest:
-		status = http.StatusBadRequest
-	case fault == reason.OriginBusy:
-		status = http.StatusServiceUnavailable
-	case fault == reason.OriginTimeout, old != nil && old.Has(object.NeverStale|object.AlwaysValidate):
-		// For the latter, see RFC 9111 §5.2.2.2.
-		status = http.StatusGatewayTimeout
-	}
-	x.refuse(status, fault, fault.Help())
 }

@@ -46,10 +46,12 @@ const (
 	endFailed
 )
 
+func (f *flight) joinable() bool { return f.decided != nil }
+
 // decide wakes the followers.
 func (f *flight) decide(how ending) {
 	f.ending = how
-	if f.decided != nil {
+	if f.joinable() {
 		close(f.decided)
 	}
 }

@@ -116,14 +116,6 @@ func (p *Proxy) Close(ctx context.Context) {
 	}
 }
 
-// containPanic is deferred by each goroutine that works beside a request's own, where a
-// panic would end the process. What the goroutine holds, it must give up in deferred calls.
-func (p *Proxy) containPanic() {
-	if cause := recover(); cause != nil {
-		p.parts.Log.Error("a request's background work panicked", zap.Any("cause", cause), zap.StackSkip("stack", 2))
-	}
-}
-
 // slots is a semaphore.
 type slots chan struct{}
 
