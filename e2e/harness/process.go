@@ -192,15 +192,15 @@ func (p *Process) waitLine(output *Output, parts []string) string {
 // RSS returns the resident memory in bytes. See Race.
 func (p *Process) RSS() int64 {
 	p.t.Helper()
-	rss, _, err := usage(p.PID())
+	usage, err := usageOf(p.PID())
 	must(p.t, err)
-	return rss
+	return usage.RSS
 }
 
 // CPU returns the user and system time spent so far.
 func (p *Process) CPU() time.Duration {
 	p.t.Helper()
-	_, cpu, err := usage(p.PID())
+	usage, err := usageOf(p.PID())
 	must(p.t, err)
-	return cpu
+	return usage.CPU
 }

@@ -8,7 +8,6 @@ import (
 )
 
 // Relay carries TCP and UDP from a port of its own to a target, until it is cut.
-// Put one between a node and its Memcached or origin to cut that link alone.
 type Relay struct {
 	Addr string
 
@@ -19,14 +18,6 @@ type Relay struct {
 	mu   sync.Mutex
 	cut  bool
 	open map[net.Conn]bool
-}
-
-// NewRelay starts a relay to target.
-func NewRelay(t testing.TB, target string) *Relay {
-	t.Helper()
-	r := &Relay{target: target, refuses: func(string, int) bool { return false }}
-	r.start(t)
-	return r
 }
 
 func (r *Relay) start(t testing.TB) {

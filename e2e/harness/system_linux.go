@@ -4,38 +4,22 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 )
 
 func childAttributes() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
 
-// readStat returns the fields of a stat file from the state on, which proc(5) numbers 3.
-func readStat(path string) ([]string, error) {
-	stat, err := os.ReadFile(path)
-	return strings.Fields(string(stat)[strings.LastIndexByte(string(stat), ')')+1:]), err
-}
-
-func usage(pid int) (rss int64, cpu time.Duration, err error) {
-	fields, err := readStat(fmt.Sprintf("/proc/%d/stat", pid))
-	if err != nil {
-		return 0, 0, err
-	}
-	field := func(number int) int64 {
-		n, _ := strconv.ParseInt(fields[number-3], 10, 64)
-		return n
-	}
-	const tick = 10 * time.Millisecond
-	return field(24) * int64(os.Getpagesize()), time.Duration(field(14)+field(15)) * tick, nil
+func usageOf(pid int) (Usage, error) {
+	s, err := readStat(fmt.Sprintf("/proc/%d/stat", pid))
+	return s.Usage, err
 }
 
 func isStopped(pid int) bool {
 	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", pid))
 	for _, thread := range threads {
-		if fields, err := readStat(thread); err == nil && len(fields) > 0 && fields[0] != "T" {
+		if s, err := readStat(thread); err == nil && s.state != "T" {
 			return false
 		}
 	}

@@ -19,14 +19,15 @@ func ps(pid int, columns string) (string, error) {
 	return strings.TrimSpace(string(out)), err
 }
 
-func usage(pid int) (rss int64, cpu time.Duration, err error) {
+func usageOf(pid int) (Usage, error) {
 	out, err := ps(pid, "rss=,time=")
 	if err != nil {
-		return 0, 0, err
+		return Usage{}, err
 	}
+	var rss int64
 	var minutes, seconds float64
 	_, err = fmt.Sscanf(out, "%d %f:%f", &rss, &minutes, &seconds)
-	return rss << 10, time.Duration((60*minutes + seconds) * float64(time.Second)), err
+	return Usage{CPU: time.Duration((60*minutes + seconds) * float64(time.Second)), RSS: rss << 10}, err
 }
 
 func isStopped(pid int) bool {

@@ -62,10 +62,10 @@ func (g *ground) load(c *cache) turn {
 	for _, field := range browserFields {
 		run.Args = append(run.Args, "-H", field)
 	}
-	before := usageOf(c.pid).cpu
+	before := harness.FamilyUsage(c.pid).CPU
 	report := run.Run(g.t).WantExit(0).Stdout.String()
 	t := read(report)
-	t.cpu = usageOf(c.pid).cpu - before
+	t.cpu = harness.FamilyUsage(c.pid).CPU - before
 	return t
 }
 
@@ -134,14 +134,14 @@ func (g *ground) number(report, pattern string) float64 {
 
 // idleCost returns by how many bytes a cache grows for each connection that has had a hit and stays open.
 func (g *ground) idleCost(c *cache) int64 {
-	before := usageOf(c.pid).resident
+	before := harness.FamilyUsage(c.pid).RSS
 	request := harness.Head(append([]string{"GET " + target(0) + " HTTP/1.1", "Host: " + host}, browserFields...)...)
 	conns := make([]*harness.Conn, g.idle)
 	for i := range conns {
 		conns[i] = harness.Dial(g.t, c.address)
 		conns[i].Send(request).Response(http.MethodGet).WantStatus(http.StatusOK)
 	}
-	cost := (usageOf(c.pid).resident - before) / int64(g.idle)
+	cost := (harness.FamilyUsage(c.pid).RSS - before) / int64(g.idle)
 	for _, conn := range conns {
 		g.must(conn.Close())
 	}

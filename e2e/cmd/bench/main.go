@@ -143,7 +143,7 @@ func race(t testing.TB, w workload) {
 		if w.protocol == "" {
 			fmt.Printf("  p99 %7.2f ms", median(turns[i], func(t turn) float64 { return t.p99.Seconds() * 1000 }))
 		}
-		fmt.Printf("  resident %4d MiB\n", usageOf(c.pid).resident>>20)
+		fmt.Printf("  resident %4d MiB\n", harness.FamilyUsage(c.pid).RSS>>20)
 	}
 	if *profiles != "" {
 		ground.profile(terrace)
