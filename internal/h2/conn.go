@@ -6,14 +6,13 @@
 // One goroutine reads, each request has its own, and another lasts while there is
 // something to send. They share one lock, which is never held during I/O.
 //
-// What a client can make the server hold is bounded: requests by maxStreams, and
-// by maxHandlers once reset; their bodies by the windows; and answers that it does
-// not read by maxQueued, past which it is not read from either.
+// What a client can make the server hold is bounded: requests by MaxStreams, and
+// by maxHandlers once reset; their heads by maxHeads; their bodies by the windows; and
+// answers that it does not read by maxQueued, past which it is not read from either.
 package h2
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"net"
 	"net/netip"
@@ -30,6 +29,8 @@ import (
 const (
 	// maxHandlers lets a client replace all its streams at once, while those that it reset wind down.
 	maxHandlers = 2 * wire.MaxStreams
+	// maxHeads bounds the heads of the requests in progress, since HPACK can spell a large one in a few bytes.
+	maxHeads = 2 << 20
 
 	// The protocol's defaults, which Terrace does not raise.
 	frameSize     = 16 << 10
@@ -51,6 +52,8 @@ type Conn struct {
 	Options
 	session net.Conn
 	framer  *http2.Framer
+	// input ends a header block that goes on in empty frames.
+	input io.LimitedReader
 
 	mu  sync.Mutex
 	out output
@@ -59,21 +62,24 @@ type Conn struct {
 	encoder *hpack.Encoder
 
 	// streams holds those that are open, and handlers counts the closed ones' too.
-	streams            map[uint32]*stream
-	handlers           int
-	lastSeen, lastUsed uint32
+	streams         map[uint32]*stream
+	handlers, heads int
+	// The highest streams that the client has opened, that got a handler, and that this side has reset.
+	lastSeen, lastUsed, lastReset uint32
 
 	// window is how much the client will take, and firstWindow how much on a new stream.
 	window, firstWindow int64
 	// line holds the streams that wait for window or for room in out, in their turn.
-	line   []*stream
-	turns  uint64
+	line []*stream
+	// sent counts the bytes of all bodies.
+	sent   int64
 	inflow inflow
 
 	idle      *time.Timer
 	idleSince time.Time
-	draining  bool
-	running   sync.WaitGroup
+	// warned is set once the client has been told to open no more streams, and draining once none is taken.
+	warned, draining bool
+	running          sync.WaitGroup
 }
 
 // New takes over a TLS session that has agreed on HTTP/2. The session's read
@@ -83,9 +89,9 @@ func New(session net.Conn, options Options) *Conn {
 		Options: options, session: session, streams: map[uint32]*stream{},
 		window: defaultWindow, firstWindow: defaultWindow, inflow: inflow{left: connInflow}, idleSince: time.Now(),
 	}
-	c.out.room.L = &c.mu
+	c.out.room.L, c.input.R = &c.mu, session
 	c.encoder = hpack.NewEncoder(&c.block)
-	c.framer = http2.NewFramer(&c.out, session)
+	c.framer = http2.NewFramer(&c.out, &c.input)
 	c.framer.SetMaxReadFrameSize(frameSize)
 	c.framer.SetReuseFrames()
 	c.framer.ReadMetaHeaders, c.framer.MaxHeaderListSize = hpack.NewDecoder(tableSize, nil), wire.MaxHead
@@ -95,14 +101,16 @@ func New(session net.Conn, options Options) *Conn {
 		http2.Setting{ID: http2.SettingMaxHeaderListSize, Val: wire.MaxHead},
 	)
 	_ = c.framer.WriteWindowUpdate(0, connInflow-defaultWindow)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.idle = time.AfterFunc(c.Clients.IdleTimeout.Std(), c.checkIdle)
 	return c
 }
 
 // Serve returns why the connection ended, once its handlers have returned and
-// nothing more can be sent. The caller closes the session.
+// nothing more can be sent. The caller lets the client read that, and closes the session.
 func (c *Conn) Serve() (err error) {
 	c.mu.Lock()
-	c.idle = time.AfterFunc(c.Clients.IdleTimeout.Std(), c.checkIdle)
 	c.flush()
 	c.mu.Unlock()
 	defer func() {
@@ -121,74 +129,4 @@ func (c *Conn) Serve() (err error) {
 		err = c.readFrame(first)
 	}
 	return err
-}
-
-// Drain tells the client to send no more requests, and ends the connection after those that it has sent.
-func (c *Conn) Drain() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.drain()
-}
-
-func (c *Conn) drain() {
-	if c.draining {
-		return
-	}
-	c.draining = true
-	_ = c.framer.WriteGoAway(c.lastUsed, http2.ErrCodeNo, nil)
-	c.flush()
-	if c.handlers == 0 {
-		c.stopReading(0)
-	}
-}
-
-func (c *Conn) stopReading(after time.Duration) { _ = c.session.SetReadDeadline(time.Now().Add(after)) }
-
-// checkIdle runs once an idle timeout, so that no request has a timer to move.
-func (c *Conn) checkIdle() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	left := c.Clients.IdleTimeout.Std()
-	if c.handlers == 0 {
-		left -= time.Since(c.idleSince)
-	}
-	if left <= 0 {
-		c.drain()
-	} else if !c.draining {
-		c.idle.Reset(left)
-	}
-}
-
-func (c *Conn) handlerReturned() {
-	if c.handlers--; c.handlers > 0 {
-		return
-	}
-	c.idleSince = time.Now()
-	if c.draining {
-		// A closed socket would answer the client's window updates with a reset, and lose it the response.
-		c.stopReading(time.Second)
-	}
-}
-
-// fault is a client's breach of the protocol that ends its connection.
-type fault struct {
-	code  http2.ErrCode
-	cause string
-}
-
-func (f fault) Error() string { return f.cause }
-
-// end closes every stream, and tells the client if it was at fault.
-func (c *Conn) end(err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.draining = true
-	c.idle.Stop()
-	for _, s := range c.streams {
-		s.close()
-	}
-	if f, ok := errors.AsType[fault](err); ok {
-		_ = c.framer.WriteGoAway(c.lastUsed, f.code, []byte(f.cause))
-	}
-	c.flush()
 }

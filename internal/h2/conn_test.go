@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -49,6 +50,10 @@ func TestBreachesThatEndTheConnection(t *testing.T) {
 			_ = p.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: []byte{0x82}})
 			_ = p.WritePing(false, [8]byte{})
 		}, "0 PROTOCOL_ERROR"},
+		"a header block of empty frames": {func(p *peer) {
+			_ = p.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: []byte{0x82}})
+			_, _ = p.socket.Write(bytes.Repeat([]byte{0, 0, 0, byte(http2.FrameContinuation), 0, 0, 0, 0, 1}, 2*wire.MaxHead/9))
+		}, "0 ENHANCE_YOUR_CALM"},
 		"a header block with no end": {func(p *peer) {
 			_ = p.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: []byte{0x82}})
 			for range 4 {
@@ -102,6 +107,24 @@ func TestStreamsPastTheLimitAreRefused(t *testing.T) {
 	p.expect(extra+2, said("/"))
 }
 
+func TestLargeHeadsAreRefusedWhileOthersAreHeld(t *testing.T) {
+	p := start(t, echo)
+	const size = 256 << 10
+	var cookies []string
+	for range size/4000 - 1 {
+		cookies = append(cookies, "cookie", strings.Repeat("c", 4000))
+	}
+	const extra = 2*maxHeads/size + 1
+	for id := uint32(1); id <= extra; id += 2 {
+		p.post(id, "/", cookies...)
+	}
+	p.expect(extra, "<REFUSED_STREAM>")
+	_ = p.WriteData(extra-2, true, nil)
+	p.expect(extra-2, said("/"))
+	p.get(extra+2, "/", cookies...)
+	p.expect(extra+2, said("/"))
+}
+
 func TestResetsDoNotPileUpHandlers(t *testing.T) {
 	began, release := make(chan bool, maxHandlers+1), make(chan bool)
 	defer close(release)
@@ -145,18 +168,21 @@ func TestADrainFinishesWhatHasBegun(t *testing.T) {
 	p.post(1, "/")
 	p.sync()
 	p.server.Drain()
-	p.get(3, "/")
-	p.expect(3, "<REFUSED_STREAM>")
+	p.get(3, "/crossed")
+	p.until(func() bool { return p.goAway == "3 NO_ERROR" })
+	p.expect(3, said("/crossed"))
+	p.get(5, "/")
+	p.expect(5, "<REFUSED_STREAM>")
 	_ = p.WriteData(1, true, []byte("late"))
 	p.expect(1, said("/late"))
-	p.expectEnd("1 NO_ERROR")
+	p.expectEnd("3 NO_ERROR")
 }
 
 func TestAConnectionWithNoRequestEnds(t *testing.T) {
 	for name, dawdle := range map[string]func(*peer){
 		"silent": func(*peer) {},
 		"in the middle of a head": func(p *peer) {
-			_ = p.WriteHeaders(http2.HeadersFrameParam{StreamID: 1, BlockFragment: []byte{0x82}})
+			_, _ = p.socket.Write([]byte{0, 0, 99, byte(http2.FrameHeaders), 0, 0, 0, 0, 1})
 		},
 		"sending pings": func(p *peer) {
 			for p.goAway == "" {

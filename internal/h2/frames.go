@@ -13,6 +13,7 @@ import (
 // readFrame reads one frame and acts on it. An error ends the connection.
 func (c *Conn) readFrame(first bool) error {
 	var frame http2.Frame
+	c.input.N = 2 * wire.MaxHead
 	head, err := c.framer.ReadFrameHeader()
 	if err == nil {
 		frame, err = c.framer.ReadFrameForHeader(head)
@@ -52,6 +53,9 @@ func (c *Conn) asFault(err error) error {
 	cause := err.Error()
 	if detail := c.framer.ErrorDetail(); detail != nil {
 		cause = detail.Error()
+	}
+	if c.input.N == 0 {
+		return fault{http2.ErrCodeEnhanceYourCalm, "a header block does not end"}
 	}
 	if code, ok := errors.AsType[http2.ConnectionError](err); ok {
 		return fault{http2.ErrCode(code), cause}
@@ -105,6 +109,8 @@ func (c *Conn) act(frame http2.Frame) error {
 		if !f.IsAck() {
 			_ = c.framer.WritePing(true, f.Data)
 			c.flush()
+		} else if c.warned {
+			c.drain()
 		}
 	case *http2.GoAwayFrame:
 		c.drain()
@@ -125,11 +131,15 @@ func (c *Conn) open(f *http2.MetaHeadersFrame) error {
 		return fault{http2.ErrCodeProtocol, "a new stream's number is not above the last one's"}
 	}
 	c.lastSeen = id
-	if c.draining || len(c.streams) >= wire.MaxStreams || c.handlers >= maxHandlers {
+	headSize := 0
+	for _, field := range f.Fields {
+		headSize += int(field.Size())
+	}
+	if c.draining || len(c.streams) >= wire.MaxStreams || c.handlers >= maxHandlers || c.heads+headSize > maxHeads {
 		c.reset(id, http2.ErrCodeRefusedStream)
 		return nil
 	}
-	s := &stream{conn: c, id: id, window: c.firstWindow}
+	s := &stream{conn: c, id: id, headSize: headSize, window: c.firstWindow, patience: c.Clients.StallTimeout.Std()}
 	s.wake.L = &c.mu
 	handler := s.readRequest(f)
 	if handler == nil {
@@ -137,7 +147,7 @@ func (c *Conn) open(f *http2.MetaHeadersFrame) error {
 		return nil
 	}
 	c.streams[id], c.lastUsed = s, id
-	c.handlers++
+	c.handlers, c.heads = c.handlers+1, c.heads+headSize
 	c.running.Add(1)
 	go s.run(handler)
 	return nil
@@ -148,6 +158,7 @@ func (c *Conn) reset(id uint32, code http2.ErrCode) {
 	if s := c.streams[id]; s != nil {
 		s.close()
 	}
+	c.lastReset = max(c.lastReset, id)
 	_ = c.framer.WriteRSTStream(id, code)
 	c.flush()
 }
@@ -186,7 +197,9 @@ func (c *Conn) applySettings(f *http2.SettingsFrame) error {
 		if s.window += c.firstWindow - before; s.window > math.MaxInt32 {
 			return fault{http2.ErrCodeFlowControl, "a stream's window is too large"}
 		}
-		s.wake.Broadcast()
+		if c.firstWindow > before {
+			s.wake.Broadcast()
+		}
 	}
 	_ = c.framer.WriteSettingsAck()
 	c.flush()

@@ -68,7 +68,7 @@ func FuzzConn(f *testing.F) {
 			}),
 		})
 		_ = c.Serve()
-		if c.handlers+len(c.streams)+len(c.line) > 0 || c.inflow.left >= 0 && c.inflow.left+c.inflow.freed != connInflow {
+		if c.handlers+c.heads+len(c.streams)+len(c.line) > 0 || c.inflow.left >= 0 && c.inflow.left+c.inflow.freed != connInflow {
 			t.Errorf("left over: %d handlers, %d streams, %d in line, inflow %+v", c.handlers, len(c.streams), len(c.line), c.inflow)
 		}
 		for p := newPeer(t, &answered); answered.Len() > 0; {

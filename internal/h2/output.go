@@ -114,7 +114,7 @@ func (c *Conn) nextBatch(err error) *[]byte {
 	out := &c.out
 	if err != nil {
 		out.err, c.draining = err, true
-		c.stopReading(0)
+		c.stopReading()
 	}
 	batch := out.queued
 	if out.err != nil {

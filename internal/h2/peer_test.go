@@ -207,7 +207,11 @@ func (p *peer) read() error {
 	case *http2.WindowUpdateFrame:
 		p.granted[id] += int(f.Increment)
 	case *http2.PingFrame:
-		p.pongs++
+		if f.IsAck() {
+			p.pongs++
+		} else {
+			_ = p.WritePing(true, f.Data)
+		}
 	case *http2.GoAwayFrame:
 		p.goAway = fmt.Sprint(f.LastStreamID, " ", f.ErrCode)
 	}

@@ -141,7 +141,43 @@ func TestABodyIsInvitedOnlyIfItIsRead(t *testing.T) {
 	p.expect(1, "[100]"+said("/body"))
 
 	p.post(3, "/unread", "expect", "100-continue")
+	p.until(func() bool { return p.on(3).Len() > len(said("/unread")) })
 	p.expect(3, said("/unread")+"<NO_ERROR>")
+}
+
+func TestDataThatCrossesAnAnswerDrawsOneResetAtMost(t *testing.T) {
+	p := start(t, func(w wire.Responder, _ *wire.Request) { say(w, "no") })
+	p.post(1, "/", "content-length", "9")
+	p.until(func() bool { return p.on(1).Len() > len(said("no")) })
+	p.upload(1, 3*frameSize)
+	p.expect(1, said("no")+"<NO_ERROR>")
+
+	p.get(3, "/")
+	p.expect(3, said("no"))
+	p.upload(3, 3*frameSize)
+	p.expect(3, said("no")+"<STREAM_CLOSED>")
+}
+
+func TestAnUploadThatHasNoWindowHasNotStalled(t *testing.T) {
+	p := start(t, func(w wire.Responder, r *wire.Request) {
+		if r.Target == "/stuck" {
+			hold(w, r)
+		} else {
+			echo(w, r)
+		}
+	}, quickStall)
+	for id := uint32(1); id <= 3; id += 2 {
+		p.post(id, "/stuck")
+		p.upload(id, streamInflow)
+	}
+	p.post(5, "/")
+	// Responses with no window show that stall timeouts have passed.
+	p.setWindow(0)
+	for id := uint32(7); id <= 9; id += 2 {
+		p.get(id, "/")
+		p.expect(id, "[200 content-length=1]<CANCEL>")
+	}
+	p.expectSoFar(5, "")
 }
 
 func (p *peer) upload(id uint32, size int) {

@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
@@ -119,7 +120,8 @@ func (s *stream) queueData(p []byte) (int, error) {
 	}
 	n := min(int64(len(p)), frameSize, s.window, c.window)
 	s.last = c.out.frame(http2.FrameData, 0, s.id, p[:n])
-	s.window, c.window, c.turns = s.window-n, c.window-n, c.turns+1
+	s.window, c.window, c.sent = s.window-n, c.window-n, c.sent+n
+	s.credit(n)
 	if s.owed != wire.Unknown {
 		s.owed -= n
 	}
@@ -171,10 +173,14 @@ func (s *stream) finish(whole bool) {
 		s.queueFields(0, s.trailer.Block(), wire.Unknown)
 	}
 	c.out.endStream(s.id, s.last)
-	if s.upload != nil && !s.upload.ended {
-		// The client can stop sending, and keep the response (RFC 9113 §8.1).
-		c.reset(s.id, http2.ErrCodeNo)
-	} else {
+	s.answered = true
+	if s.upload == nil || s.upload.ended {
 		s.close()
+		return
+	}
+	// A reset stops the upload and leaves the response valid (RFC 9113 §8.1), but curl loses one that comes with it.
+	const readingTime = 100 * time.Millisecond
+	if _ = s.await(readingTime, func() bool { return false }); !s.closed {
+		c.reset(s.id, http2.ErrCodeNo)
 	}
 }

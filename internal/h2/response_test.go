@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/net/http2"
 
+	"github.com/terrace-cache/terrace/internal/config"
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/wire"
 )
@@ -114,11 +115,7 @@ func TestBodiesShareTheConnectionsWindowInTurn(t *testing.T) {
 	p.expectSoFar(1, said(large)[:len(said(large))-len(large)+defaultWindow])
 	p.get(3, "/small")
 	p.expectSoFar(3, "[200 content-length=5]")
-	for inLine := 0; inLine < 2; p.sync() {
-		p.server.mu.Lock()
-		inLine = len(p.server.line)
-		p.server.mu.Unlock()
-	}
+	p.untilInLine(2)
 	_ = p.WriteWindowUpdate(0, 2*frameSize)
 	p.expect(3, said("small"))
 	_ = p.WriteWindowUpdate(0, 1<<20)
@@ -132,6 +129,44 @@ func TestAStreamWithNoWindowHoldsUpNoOtherAndIsGivenUp(t *testing.T) {
 	p.get(3, "/")
 	p.expect(3, said("/"))
 	p.expect(1, "[200 content-length=5]/l<CANCEL>")
+}
+
+func TestWindowsThatTrickleKeepNoResponseAlive(t *testing.T) {
+	for name, window := range map[string]struct{ id, first uint32 }{"the stream's": {1, 0}, "the connection's": {0, 1 << 30}} {
+		t.Run(name, func(t *testing.T) {
+			p := start(t, func(w wire.Responder, _ *wire.Request) { say(w, strings.Repeat("x", 8<<20)) }, quickStall)
+			p.setWindow(window.first)
+			for p.get(1, "/"); !p.done[1]; p.sync() {
+				_ = p.WriteWindowUpdate(window.id, 1)
+			}
+			if !strings.HasSuffix(p.on(1).String(), "<CANCEL>") {
+				t.Error("the response was sent to its end")
+			}
+		})
+	}
+}
+
+func TestWhatUsesUpTheWindowIsSentThoughItsHandlerWaits(t *testing.T) {
+	p := start(t, func(w wire.Responder, r *wire.Request) {
+		w.Start(200, nil, wire.Unknown)
+		_, _ = w.Write(make([]byte, defaultWindow+1))
+		hold(w, r)
+	}, func(o *Options) { o.Clients.StallTimeout = config.Duration(2 * patience) })
+	p.setWindow(1 << 30)
+	p.get(1, "/")
+	p.until(func() bool { return p.on(1).Len() == len("[200]")+defaultWindow })
+	p.get(3, "/")
+	p.untilInLine(2)
+	_ = p.WriteWindowUpdate(0, 1)
+	p.until(func() bool { return p.on(1).Len() > len("[200]")+defaultWindow })
+}
+
+func (p *peer) untilInLine(streams int) {
+	for inLine := 0; inLine < streams; p.sync() {
+		p.server.mu.Lock()
+		inLine = len(p.server.line)
+		p.server.mu.Unlock()
+	}
 }
 
 func TestAClientThatStopsReadingIsGivenUp(t *testing.T) {

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"os"
-	"slices"
 	"sync"
 	"time"
-
-	"golang.org/x/net/http2"
 
 	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/wire"
@@ -18,9 +15,10 @@ var errClosed = errors.New("the stream has been closed")
 
 // stream is one request and its response. Conn.mu guards all of it but request.
 type stream struct {
-	conn    *Conn
-	id      uint32
-	request wire.Request
+	conn     *Conn
+	id       uint32
+	request  wire.Request
+	headSize int
 	// upload is nil if the request ended with its head.
 	upload *upload
 
@@ -28,10 +26,12 @@ type stream struct {
 	wake   sync.Cond
 	closed bool
 	window int64
-	ctx    context.Context
-	cancel context.CancelFunc
+	// patience is how much longer the stream may wait to send.
+	patience time.Duration
+	ctx      context.Context
+	cancel   context.CancelFunc
 
-	started, headOnly bool
+	started, headOnly, answered bool
 	// owed is how much of a declared length is still to come, or wire.Unknown.
 	owed    int64
 	last    mark
@@ -50,7 +50,7 @@ func (s *stream) run(handler wire.Handler) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		s.finish(cause == nil)
-		c.handlerReturned()
+		c.handlerReturned(s)
 	}()
 	c.mu.Lock()
 	wanted := !s.closed
@@ -73,12 +73,11 @@ func (s *stream) close() {
 	}
 }
 
-// await waits until ready holds, for as long as a client may stall.
-func (s *stream) await(ready func() bool) error {
+// await waits until ready holds, for no longer than limit.
+func (s *stream) await(limit time.Duration, ready func() bool) error {
 	if c := s.conn; !s.closed && !ready() {
-		c.flush()
 		late := false
-		defer time.AfterFunc(c.Clients.StallTimeout.Std(), func() {
+		defer time.AfterFunc(limit, func() {
 			c.mu.Lock()
 			defer c.mu.Unlock()
 			late = true
@@ -88,55 +87,12 @@ func (s *stream) await(ready func() bool) error {
 			if late {
 				return os.ErrDeadlineExceeded
 			}
+			// The client may be waiting for what is queued, another stream's too.
+			c.flush()
 		}
 	}
 	if s.closed {
 		return errClosed
 	}
 	return nil
-}
-
-// awaitTurn waits until the stream may queue a frame of its body, and resets it if the client stalls.
-func (s *stream) awaitTurn() (err error) {
-	c := s.conn
-	for {
-		err = s.await(func() bool { return s.window > 0 })
-		if err == nil && (len(c.line) > 0 || !c.takesBodies()) {
-			err = s.waitInLine()
-		}
-		// New settings may have shrunk the window meanwhile.
-		if err != nil || s.window > 0 {
-			break
-		}
-	}
-	if err != nil && !s.closed {
-		c.reset(s.id, http2.ErrCodeCancel)
-	}
-	return err
-}
-
-// waitInLine keeps a large body from starving the others on its connection.
-func (s *stream) waitInLine() error {
-	c := s.conn
-	c.line = append(c.line, s)
-	defer func() {
-		at := slices.Index(c.line, s)
-		c.line = slices.Delete(c.line, at, at+1)
-		c.callNext()
-	}()
-	for {
-		// While the line moves, the client has not stalled.
-		turns := c.turns
-		if err := s.await(func() bool { return c.line[0] == s && c.takesBodies() }); err == nil || s.closed || c.turns == turns {
-			return err
-		}
-	}
-}
-
-func (c *Conn) takesBodies() bool { return c.window > 0 && c.out.size() < batchSize }
-
-func (c *Conn) callNext() {
-	if len(c.line) > 0 {
-		c.line[0].wake.Broadcast()
-	}
 }

@@ -57,6 +57,12 @@ func (c *Conn) receiveData(s *stream, f *http2.DataFrame) error {
 	}
 	var code http2.ErrCode
 	switch {
+	case s == nil && f.StreamID <= c.lastReset, s != nil && s.answered:
+		// The client sent this before it could know better.
+		if c.free(&c.inflow, 0, size); s != nil && f.StreamEnded() {
+			s.close()
+		}
+		return nil
 	case s == nil || s.upload == nil || s.upload.ended:
 		code = http2.ErrCodeStreamClosed
 	case !s.upload.inflow.take(size):
@@ -74,6 +80,8 @@ func (c *Conn) receiveData(s *stream, f *http2.DataFrame) error {
 
 func (s *stream) receiveTrailer(f *http2.MetaHeadersFrame) {
 	switch u := s.upload; {
+	case s.answered:
+		s.close()
 	case u == nil || u.ended:
 		s.conn.reset(s.id, http2.ErrCodeStreamClosed)
 	case !f.StreamEnded() || f.Truncated || len(f.PseudoFields()) > 0 || !u.add(nil, true):
@@ -129,8 +137,15 @@ func (u *upload) Read(p []byte) (int, error) {
 		u.invite = false
 		s.queueFields(http.StatusContinue, "", wire.Unknown)
 	}
-	if err := s.await(func() bool { return len(u.unread) > 0 || u.ended }); err != nil {
-		return 0, err
+	for {
+		err := s.await(s.conn.Clients.StallTimeout.Std(), func() bool { return len(u.unread) > 0 || u.ended })
+		if err == nil {
+			break
+		}
+		// A client has not stalled while its other uploads fill the window.
+		if s.closed || s.conn.inflow.left > 0 {
+			return 0, err
+		}
 	}
 	n, _ := u.unread.Read(p)
 	if u.free(n); u.ended && len(u.unread) == 0 {

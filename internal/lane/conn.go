@@ -98,6 +98,20 @@ func (c *conn) serveHTTP2(session *tls.Conn) {
 	err := streams.Serve()
 	s.Log.Debug("an HTTP/2 connection ended", zap.Stringer("peer", c.peer), zap.Error(err))
 	linger(session)
+	c.lingerWhileSending()
+}
+
+// lingerWhileSending keeps the socket open until the kernel has sent the last response.
+// A closed one would answer an HTTP/2 client's window updates with a reset.
+func (c *conn) lingerWhileSending() {
+	// A client that is gone never takes the last few frames.
+	const farewell = 1 << 10
+	limit := time.Now().Add(c.server.Clients.StallTimeout.Std())
+	for left := unsent(c.socket); left > farewell && time.Now().Before(limit) && discardBriefly(c.socket); {
+		if now := unsent(c.socket); now < left {
+			left, limit = now, time.Now().Add(c.server.Clients.StallTimeout.Std())
+		}
+	}
 }
 
 // open reads what comes before HTTP, within the first request's header timeout.

@@ -20,6 +20,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -140,8 +141,14 @@ func (s *Server) refuse(socket net.Conn, plaintext bool) {
 // unread input resets it, which can destroy that (RFC 9112 §9.6).
 func linger(socket net.Conn) {
 	_ = wire.CloseWrite(socket)
+	discardBriefly(socket)
+}
+
+// discardBriefly reports whether the client is still there.
+func discardBriefly(socket net.Conn) bool {
 	_ = socket.SetReadDeadline(time.Now().Add(500 * time.Millisecond))
-	_, _ = io.Copy(io.Discard, socket)
+	_, err := io.Copy(io.Discard, socket)
+	return errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 // Shutdown stops accepting, and lets responses in progress finish. When ctx

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package lane
+
+import "net"
+
+func unsent(net.Conn) int { return 0 }
