@@ -2,13 +2,12 @@ package proxy
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"slices"
 	"strings"
 
-	"github.com/terrace-cache/terrace/internal/header"
 	"github.com/terrace-cache/terrace/internal/object"
+	"github.com/terrace-cache/terrace/internal/purge"
 	"github.com/terrace-cache/terrace/internal/reason"
 	"github.com/terrace-cache/terrace/internal/status"
 	"github.com/terrace-cache/terrace/policy"
@@ -16,27 +15,16 @@ import (
 )
 
 // Explain says whether and where a plain GET of the URL is cached, or why not. It changes nothing.
-func (p *Proxy) Explain(ctx context.Context, url string) (status.Explanation, error) {
-	scheme, rest, _ := strings.Cut(url, "://")
-	rest, _, _ = strings.Cut(rest, "#")
-	host, target := rest, "/"
-	if at := strings.IndexAny(rest, "/?"); at >= 0 {
-		host, target = rest[:at], "/"+strings.TrimPrefix(rest[at:], "/")
-	}
-	if scheme = strings.ToLower(scheme); scheme != "http" && scheme != "https" || !header.ValidHost(host) {
-		return status.Explanation{}, fmt.Errorf("%q is not a URL like https://example.com/page", url)
-	}
-	host = header.CanonicalHost(host, scheme)
-
+func (p *Proxy) Explain(ctx context.Context, url purge.URL) status.Explanation {
 	x := &exchange{proxy: p, store: p.parts.Store, Settings: p.settings.Load()}
 	x.tick()
-	x.Policy.Plan(&x.plan, policy.Request{Method: http.MethodGet, Scheme: scheme, Host: host, Target: target})
+	x.Policy.Plan(&x.plan, policy.Request{Method: http.MethodGet, Scheme: url.Scheme, Host: url.Host, Target: url.Target})
 	e := status.Explanation{
-		URL: scheme + "://" + host + target, Key: string(x.plan.Key), Rules: append([]string{}, x.plan.Rules()...),
+		URL: url.String(), Key: string(x.plan.Key), Rules: append([]string{}, x.plan.Rules()...),
 		Vary: []string{}, Variants: []status.Variant{},
 	}
 	why := x.plan.Bypass
-	if site := x.Router.Route(host, target); site == nil {
+	if site := x.Router.Route(url.Host, url.Target); site == nil {
 		why = reason.NoSite
 	} else {
 		e.Site = site.Name()
@@ -46,7 +34,7 @@ func (p *Proxy) Explain(ctx context.Context, url string) (status.Explanation, er
 		why = p.refusals.get(x.plan.Key)
 	}
 	e.Cached, e.Reason, e.ReasonHelp = len(e.Variants) > 0, why.String(), why.Help()
-	return e, nil
+	return e
 }
 
 func (x *exchange) explainStored(ctx context.Context, e *status.Explanation) {

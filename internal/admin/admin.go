@@ -29,7 +29,7 @@ import (
 type Node interface {
 	Status() status.Node
 	// Explain fails only for a bad URL.
-	Explain(ctx context.Context, url string) (status.Explanation, error)
+	Explain(ctx context.Context, url purge.URL) status.Explanation
 	Ready() bool
 }
 
@@ -124,12 +124,7 @@ func (h *Handler) explain(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	explanation, err := h.node.Explain(r.Context(), url)
-	if err != nil {
-		fail(w, http.StatusBadRequest, err.Error())
-		return
-	}
-	reply(w, http.StatusOK, explanation)
+	reply(w, http.StatusOK, h.node.Explain(r.Context(), url))
 }
 
 func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {

@@ -2,7 +2,6 @@ package admin
 
 import (
 	"context"
-	"errors"
 	"io/fs"
 	"net/http"
 	"net/http/httptest"
@@ -36,11 +35,8 @@ func newFakeNode(adminToken config.Secret) *fakeNode {
 func (n *fakeNode) Status() status.Node { return n.status }
 func (n *fakeNode) Ready() bool         { return n.status.Ready }
 
-func (n *fakeNode) Explain(_ context.Context, url string) (status.Explanation, error) {
-	if strings.Contains(url, "bad") {
-		return status.Explanation{}, errors.New("a bad URL")
-	}
-	return status.Explanation{URL: url}, nil
+func (n *fakeNode) Explain(_ context.Context, url purge.URL) status.Explanation {
+	return status.Explanation{URL: url.String()}
 }
 
 func (n *fakeNode) Purge(_ context.Context, p ledger.Purge) (status.Receipt, error) {
@@ -117,7 +113,7 @@ func TestWebPagesOfOtherSitesAreRefused(t *testing.T) {
 
 func TestRoutes(t *testing.T) {
 	n := newFakeNode("")
-	n.expect(t, 400, []string{"GET /v1/explain", "GET /v1/explain?url=/path", "GET /v1/explain?url=bad.example"})
+	n.expect(t, 400, []string{"GET /v1/explain", "GET /v1/explain?url=/path", "GET /v1/explain?url=ftp://a.example"})
 	n.expect(t, 404, []string{"GET /v2/status", "GET /dashboard/", "GET /service/1/purge_all", "GET /purge/a.example/"})
 	n.expect(t, 405, []string{"GET /v1/purge", "PURGE /a", "POST /v1/status"})
 	if body := n.call("GET /v1/explain?url=HTTPS://A.example/%C3%A9%23x").Body.String(); !strings.Contains(body, `"https://a.example/%C3%A9"`) {

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 
+	"github.com/terrace-cache/terrace/internal/purge"
 	"github.com/terrace-cache/terrace/internal/status"
 )
 
@@ -10,7 +11,7 @@ import (
 func (n *Node) Ready() bool { return n.replica.CaughtUp() && !n.draining.Load() }
 
 // Explain says whether and where a URL is cached, or why not.
-func (n *Node) Explain(ctx context.Context, url string) (status.Explanation, error) {
+func (n *Node) Explain(ctx context.Context, url purge.URL) status.Explanation {
 	return n.proxy.Explain(ctx, url)
 }
 

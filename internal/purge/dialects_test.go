@@ -88,7 +88,7 @@ func TestBrowserURL(t *testing.T) {
 		"/path":                     "",
 		"mailto:x":                  "",
 	} {
-		if got, err := BrowserURL(typed); got != want || (err != nil) != (want == "") {
+		if got, err := BrowserURL(typed); err == nil && got.String() != want || (err != nil) != (want == "") {
 			t.Errorf("BrowserURL(%q) = %q, %v; want %q", typed, got, err, want)
 		}
 	}

@@ -58,20 +58,25 @@ func hasValidPort(host string) bool {
 	return strings.Trim(port, "0123456789") == ""
 }
 
+// URL is what a request names. Its scheme is http or https, and its host is canonical.
+type URL struct{ Scheme, Host, Target string }
+
+func (u URL) String() string { return u.Scheme + "://" + u.Host + u.Target }
+
 // BrowserURL returns the URL that a browser requests when typed is in its address bar.
-func BrowserURL(typed string) (string, error) {
+func BrowserURL(typed string) (URL, error) {
 	host, target, err := splitTyped(typed)
 	if err != nil {
-		return "", err
+		return URL{}, err
 	}
 	if host == "" {
-		return "", fmt.Errorf("%s has no host; a URL looks like https://example.com/path", quote(typed))
+		return URL{}, fmt.Errorf("%s has no host; a URL looks like https://example.com/path", quote(typed))
 	}
-	scheme := "http://"
+	scheme := "http"
 	if strings.HasPrefix(strings.ToLower(strings.TrimSpace(typed)), "https://") {
-		scheme = "https://"
+		scheme = "https"
 	}
-	return scheme + host + escape(target, browserPathEscapes, browserQueryEscapes), nil
+	return URL{scheme, host, escape(target, browserPathEscapes, browserQueryEscapes)}, nil
 }
 
 func (o *order) addTypedURL(typed string) error {
