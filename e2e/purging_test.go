@@ -70,8 +70,10 @@ func TestAPrefixFindsQueriesThatARuleHasRewritten(t *testing.T) {
 		{"/list?size=9", "/list?size=9&page=2"},
 		{"/list?utm_source=mail&page=", "/list?utm_source=mail&page=3"},
 		{"/list?utm_source=", "/list?utm_source=mail"},
+		{"/list?ut", "/list?utm_source=mail"},
 	} {
-		node.Get(c.asked).Stored()
+		node.Get(c.asked)
+		node.Get(c.asked).Hit()
 		node.Do("PURGE", c.prefix+"*").WantStatus(200)
 		node.Get(c.asked).Stored()
 		node.Purge(harness.Purge{Prefixes: []string{c.prefix}})

@@ -90,6 +90,8 @@ func (p *Policy) Widen(s ledger.Selector) []ledger.Selector {
 		}
 		selectors = appendNew(selectors, ledger.Selector{Kind: ledger.URL, Host: s.Host, Value: plan.keyedTarget()})
 		if s.Kind == ledger.Prefix {
+			// The whole query may have been dropped.
+			selectors = appendNew(selectors, ledger.Selector{Kind: ledger.URL, Host: s.Host, Value: path})
 			selectors = appendNew(selectors, ledger.Selector{Kind: ledger.Prefix, Host: s.Host, Value: path + "?"})
 		}
 	}
