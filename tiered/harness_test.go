@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"runtime"
 	"strings"
@@ -234,7 +235,15 @@ func (n *node) expect(name, from string, want *object.Object) {
 }
 
 func (n *node) purge(tag string, soft bool) error {
-	return n.ledger.Apply(ctx, ledger.Purge{Selectors: []ledger.Selector{{Kind: ledger.Tag, Value: tag}}, Soft: soft})
+	body, err := ledger.Encode(ledger.Purge{Selectors: []ledger.Selector{{Kind: ledger.Tag, Value: tag}}, Soft: soft})
+	if err != nil {
+		return err
+	}
+	// Each purge has a writer of its own, so that several may run at once.
+	if _, err := n.ledger.Add(ledger.Record{Dot: n.ledger.Next(ledger.PurgeWriter(rand.Uint64())), Body: body}, ledger.Local); err != nil {
+		return err
+	}
+	return n.ledger.Sync()
 }
 
 // fill stores count objects, no faster than the disk takes what they evict.

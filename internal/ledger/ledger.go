@@ -18,9 +18,7 @@
 package ledger
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -98,7 +96,6 @@ type Ledger struct {
 	written                           uint64 // the last position that the file holds
 	needsSnapshot                     bool   // the journals alone cannot bring the file up to date
 	closed                            bool
-	own                               Dot // the last record that Apply wrote
 	counts                            status.Ledger
 
 	commitMu   sync.Mutex
@@ -286,40 +283,6 @@ func (l *Ledger) indexFor(w Writer, soft bool, s Selector) *index {
 		return &l.indexes[invalidatedURLIndex]
 	}
 	return &l.indexes[invalidatedGroupIndex]
-}
-
-// Apply adds a purge and waits until it is durable, for a ledger that is used without a
-// replica. With ErrNotDurable the purge is in effect all the same.
-func (l *Ledger) Apply(ctx context.Context, p Purge) error {
-	body, err := Encode(p)
-	if err != nil {
-		return err
-	}
-	if err := l.addOwn(body); err != nil {
-		return err
-	}
-	synced := make(chan error, 1)
-	go func() { synced <- l.Sync() }()
-	select {
-	case err := <-synced:
-		return err
-	case <-ctx.Done():
-		return fmt.Errorf("%w: %w", ErrNotDurable, ctx.Err())
-	}
-}
-
-func (l *Ledger) addOwn(body []byte) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	next := Dot{l.own.Writer, l.own.Seq + 1}
-	if l.own.Seq == 0 || l.history.series[l.own.Writer].last() != l.own.Seq {
-		next = Dot{PurgeWriter(l.options.Rand()), 1}
-	}
-	_, err := l.add(Record{next, body}, Local)
-	if err == nil {
-		l.own = next
-	}
-	return err
 }
 
 // Notes are facts about a node's past that are kept with its ledger. Those of a ledger that
