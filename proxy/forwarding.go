@@ -32,14 +32,13 @@ func (x *exchange) believeProxy() {
 			x.fields = append(x.fields, field)
 		}
 	}
-	forwarded := fields.Join("Forwarded")
-	switch scheme := strings.ToLower(firstTold(fields.Get("X-Forwarded-Proto"), forwarded, "proto")); scheme {
+	switch scheme := strings.ToLower(fields.ForwardedScheme()); scheme {
 	case "http", "ws":
 		x.from.scheme = "http"
 	case "https", "wss":
 		x.from.scheme = "https"
 	}
-	if host := firstTold(fields.Get("X-Forwarded-Host"), forwarded, "host"); host != "" {
+	if host := fields.ForwardedHost(); host != "" {
 		x.from.host = host
 	}
 	for _, hop := range slices.Backward(x.hops()) {
@@ -58,7 +57,7 @@ func (x *exchange) hops() []string {
 	if hops := slices.Collect(header.Members(x.r.Header.Join("X-Forwarded-For"))); len(hops) > 0 {
 		return hops
 	}
-	return parameters(x.r.Header.Join("Forwarded"), "for")
+	return header.ForwardedValues(x.r.Header.Join("Forwarded"), "for")
 }
 
 func parseHop(hop string) (netip.Addr, bool) {
@@ -67,29 +66,6 @@ func parseHop(hop string) (netip.Addr, bool) {
 	}
 	address, err := netip.ParseAddr(strings.Trim(hop, "[]"))
 	return address.Unmap().WithZone(""), err == nil
-}
-
-// firstTold returns the first member of an X-Forwarded field, or else of its parameter in Forwarded.
-func firstTold(list, forwarded, parameter string) string {
-	for member := range header.Members(list) {
-		return member
-	}
-	if values := parameters(forwarded, parameter); len(values) > 0 {
-		return values[0]
-	}
-	return ""
-}
-
-// parameters returns each value of one parameter of Forwarded (RFC 7239 §4).
-func parameters(forwarded, wanted string) (values []string) {
-	for element := range header.Members(forwarded) {
-		for pair := range strings.SplitSeq(element, ";") {
-			if name, value, _ := strings.Cut(pair, "="); header.SameName(header.Trim(name), wanted) {
-				values = append(values, strings.Trim(header.Trim(value), `"`))
-			}
-		}
-	}
-	return values
 }
 
 // addForwarding adds what an origin is told of the request's way to it. A field that a rule has set stays.
@@ -120,9 +96,9 @@ func (x *exchange) addForwarding(fields header.List) header.List {
 // another scheme or host than the key does.
 func (x *exchange) appendBelieved(told header.List) header.List {
 	forwarded := x.r.Header.Join("Forwarded")
-	differs := slices.ContainsFunc(parameters(forwarded, "proto"), func(scheme string) bool {
+	differs := slices.ContainsFunc(header.ForwardedValues(forwarded, "proto"), func(scheme string) bool {
 		return !header.SameName(scheme, x.from.scheme)
-	}) || slices.ContainsFunc(parameters(forwarded, "host"), func(host string) bool {
+	}) || slices.ContainsFunc(header.ForwardedValues(forwarded, "host"), func(host string) bool {
 		return header.CanonicalHost(host, x.from.scheme) != x.from.host
 	})
 	if forwarded != "" && !differs {

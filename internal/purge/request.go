@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -32,16 +33,8 @@ func (r *request) hasAny(names ...string) bool { return slices.ContainsFunc(name
 
 // host returns the name that a GET would be stored under if it came the same way.
 func (r *request) host() string {
-	if !r.settings.TrustedProxies.Contains(r.Peer) {
-		return r.Host
-	}
-	for first := range header.Members(r.Header.Get("X-Forwarded-Host")) {
-		return first
-	}
-	for element := range header.Members(r.Header.Join("Forwarded")) {
-		if host := forwardedParameter(element, "host"); host != "" {
-			return host
-		}
+	if r.settings.TrustedProxies.Contains(r.Peer) {
+		return cmp.Or(r.Header.ForwardedHost(), r.Host)
 	}
 	return r.Host
 }
