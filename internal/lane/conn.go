@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"net/http"
 	"net/netip"
 	"sync/atomic"
 	"time"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/terrace-cache/terrace/internal/h2"
 	"github.com/terrace-cache/terrace/internal/proxyproto"
-	"github.com/terrace-cache/terrace/internal/wire"
 )
 
 // conn is one client's connection, and belongs to the goroutine that serves it.
@@ -33,6 +31,8 @@ type conn struct {
 	// work is nil while nothing has arrived, which keeps idle connections small.
 	work                        *workspace
 	readDeadline, writeDeadline deadline
+	// searched is how much of the next head has been seen, and spareBreaks how many bytes of line breaks may come before it.
+	searched, spareBreaks int
 }
 
 // The phases of a connection, as far as a drain must know them.
@@ -151,66 +151,6 @@ func (c *conn) open(secure *tls.Config) error {
 
 const notTLS = "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n" +
 	"Content-Type: text/plain; charset=utf-8\r\nContent-Length: 24\r\n\r\nThis port speaks HTTPS.\n"
-
-// run serves requests until the connection is of no more use.
-func (c *conn) run() {
-	for afterPost := false; ; {
-		text, err := c.readHead(afterPost)
-		if err != nil {
-			return
-		}
-		c.phase.Store(phaseBusy)
-		request := &c.work.request
-		form := parse(text, request)
-		afterPost = request.Method == http.MethodPost
-		if form.plain {
-			if !c.answer(len(text), form.closing) {
-				return
-			}
-		} else if !c.handOn(text, form) {
-			return
-		}
-
-		c.readDeadline.renew(c.socket.SetReadDeadline, c.server.Clients.IdleTimeout.Std())
-		c.phase.Store(phaseIdle)
-		if c.server.draining.Load() {
-			return
-		}
-	}
-}
-
-// answer serves the parsed request on the lane, and reports whether the connection can go on.
-func (c *conn) answer(headSize int, closing bool) bool {
-	work := c.work
-	work.start += headSize
-	request, response := &work.request, &work.response
-	request.Peer, request.TLS, request.Lane, request.Arrived = c.peer, c.secure, true, time.Now()
-	*response = responder{conn: c, out: response.out[:0], headOnly: request.Method == http.MethodHead, closing: closing}
-
-	c.server.Handler.Serve(response, request)
-	if response.finish() {
-		return true
-	}
-	if len(work.unread()) > 0 {
-		linger(c.stream)
-	}
-	return false
-}
-
-// handOn has net/http serve the request, and reports whether the connection can go on.
-func (c *conn) handOn(text string, form form) bool {
-	if form.bodySize == wire.Unknown {
-		return c.lend(c.server.borrower, &loan{remaining: unlimited, last: true})
-	}
-	l := &loan{remaining: int64(len(text)) + form.bodySize}
-	if !form.hasHost && c.work.request.Method == "PURGE" {
-		// Old releases of Magento name no host, which net/http would refuse.
-		l.head = []byte(text[:len(text)-len(crlf)] + "Host: " + crlf + crlf)
-		l.remaining = form.bodySize
-		c.work.start += len(text)
-	}
-	return c.lend(c.server.borrower, l)
-}
 
 func (s *Server) logPanic(cause any) {
 	s.Log.Error("a request panicked", zap.Any("cause", cause), zap.StackSkip("stack", 2))

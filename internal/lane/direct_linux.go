@@ -2,7 +2,6 @@ package lane
 
 import (
 	"errors"
-	"io"
 	"os"
 	"syscall"
 	"time"
@@ -19,7 +18,11 @@ type direct struct {
 	raw  syscall.RawConn
 	// The callbacks are made once, since making one allocates.
 	onReadable, onWritable func(fd uintptr) bool
-	readErr, writeErr      error
+	writeErr               error
+
+	// fd is the socket's, and stays open while readAndAnswer runs, which returns next.
+	fd   uintptr
+	next step
 
 	// What is still to be sent, in this order.
 	head, body []byte
@@ -40,37 +43,19 @@ func newDirect(c *conn) *direct {
 		return nil
 	}
 	d := &direct{conn: c, raw: raw}
+	// Where this fails, reads just do not tell what is left.
+	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_INQ, 1) })
 	d.onReadable, d.onWritable = d.read, d.write
 	return d
 }
 
-func (d *direct) fill() error {
-	if err := d.raw.Read(d.onReadable); err != nil {
-		return err
+// trySend returns how much of p the socket took at once. It leaves errors for send to meet again.
+func (d *direct) trySend(p []byte) int {
+	n, _, errno := syscall.RawSyscall6(unix.SYS_SENDTO, d.fd, uintptr(unsafe.Pointer(&p[0])), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0)
+	if errno != 0 {
+		return 0
 	}
-	return d.readErr
-}
-
-func (d *direct) read(fd uintptr) (done bool) {
-	work := d.conn.takeWorkspace()
-	room := work.room()
-	for {
-		n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&room[0])), uintptr(len(room)), 0, 0, 0)
-		switch {
-		case errno == unix.EINTR:
-			continue
-		case errno == unix.EAGAIN:
-			d.conn.spareWorkspace()
-			return false
-		case errno != 0:
-			d.readErr = errno
-		case n == 0:
-			d.readErr = io.EOF
-		default:
-			work.end += int(n)
-		}
-		return true
-	}
+	return int(n)
 }
 
 func (d *direct) send(head, body []byte) error {
@@ -135,7 +120,7 @@ func (d *direct) beginWait() bool {
 
 func (d *direct) writeOnce(fd uintptr) syscall.Errno {
 	if len(d.head)+len(d.body) == 0 {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SENDFILE, fd, uintptr(d.file), uintptr(unsafe.Pointer(&d.offset)), uintptr(d.fileBytes), 0, 0)
+		n, _, errno := syscall.RawSyscall6(unix.SYS_SENDFILE, fd, uintptr(d.file), uintptr(unsafe.Pointer(&d.offset)), uintptr(d.fileBytes), 0, 0)
 		if errno != 0 {
 			return errno
 		}
@@ -150,14 +135,14 @@ func (d *direct) writeOnce(fd uintptr) syscall.Errno {
 	var n uintptr
 	var errno syscall.Errno
 	if len(d.body) == 0 {
-		n, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&d.head[0])), uintptr(len(d.head)), unix.MSG_NOSIGNAL, 0, 0)
+		n, _, errno = syscall.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(&d.head[0])), uintptr(len(d.head)), unix.MSG_NOSIGNAL, 0, 0)
 	} else {
 		pieces := [2]unix.Iovec{{Base: unsafe.SliceData(d.head)}, {Base: &d.body[0]}}
 		pieces[0].SetLen(len(d.head))
 		pieces[1].SetLen(len(d.body))
 		message := unix.Msghdr{Iov: &pieces[0]}
 		message.SetIovlen(len(pieces))
-		n, _, errno = unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL)
+		n, _, errno = syscall.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL)
 	}
 	if errno != 0 {
 		return errno

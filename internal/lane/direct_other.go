@@ -9,6 +9,8 @@ type direct struct{}
 
 func newDirect(*conn) *direct { return nil }
 
-func (*direct) fill() error                            { return errors.ErrUnsupported }
+func (*direct) readAndAnswer() step                    { return stepClose }
+func (*direct) peek() (left, sent bool)                { return false, false }
+func (*direct) trySend([]byte) int                     { return 0 }
 func (*direct) send(_, _ []byte) error                 { return errors.ErrUnsupported }
 func (*direct) sendFile([]byte, int, int64, int) error { return errors.ErrUnsupported }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -38,6 +39,9 @@ func start(t testing.TB, handler handlerFunc, changes ...func(*Options)) testSer
 	if err != nil {
 		t.Fatal(err)
 	}
+	if strings.HasSuffix(t.Name(), "/stream") {
+		listener = opaque{listener}
+	}
 	server := NewServer(options)
 	server.Listen(listener, nil)
 	t.Cleanup(func() {
@@ -56,6 +60,20 @@ func laneOff(o *Options) { o.HitLane = false }
 func onBothPaths(t *testing.T, test func(t *testing.T, path func(*Options))) {
 	t.Run("lane", func(t *testing.T) { test(t, func(*Options) {}) })
 	t.Run("net/http", func(t *testing.T) { test(t, laneOff) })
+}
+
+// opaque hides its sockets' descriptors, so that the lane treats them as it does TLS.
+type opaque struct{ net.Listener }
+
+func (o opaque) Accept() (net.Conn, error) {
+	socket, err := o.Listener.Accept()
+	return struct{ net.Conn }{socket}, err
+}
+
+// onBothSockets runs a test with the lane's own system calls, and without: start goes by its name.
+func onBothSockets(t *testing.T, test func(t *testing.T)) {
+	t.Run("direct", test)
+	t.Run("stream", test)
 }
 
 type client struct {

@@ -58,10 +58,7 @@ func (c *conn) spareWorkspace() {
 
 // fill waits for more input.
 func (c *conn) fill() error {
-	if c.direct != nil {
-		return c.direct.fill()
-	}
-	work := c.takeWorkspace()
+	work := c.work
 	n, err := c.stream.Read(work.room())
 	if work.end += n; n > 0 {
 		return nil
@@ -69,37 +66,29 @@ func (c *conn) fill() error {
 	return err
 }
 
-// readHead waits for the next head, and returns it unconsumed, in the
-// connection's buffer. Of one that is too long it returns the start.
-func (c *conn) readHead(afterPost bool) (string, error) {
-	// Old clients end a POST with a spare line break (RFC 9112 §2.2).
-	spare := 0
-	if afterPost {
-		spare = 2 * len(crlf)
+// nextHead returns the next head unconsumed, in the connection's buffer, or "" if
+// more of it must come first. Of one that is too long it returns the start.
+func (c *conn) nextHead() string {
+	work := c.work
+	for ; c.spareBreaks > 0 && work.start < work.end && isLineBreak(work.input[work.start]); c.spareBreaks-- {
+		work.start++
 	}
+	input := work.unread()
+	if len(input) == 0 {
+		return ""
+	}
+	c.spareBreaks = 0
+	if size := headSize(input, c.searched); size > 0 {
+		c.searched = 0
+		return unsafe.String(&input[0], size)
+	}
+	c.searched = len(input)
 	// The first request's time runs from the accept.
-	timed := c.phase.Load() == phaseNew
-	for searched := 0; ; {
-		if work := c.work; work != nil {
-			for ; spare > 0 && work.start < work.end && isLineBreak(work.input[work.start]); spare-- {
-				work.start++
-			}
-			if input := work.unread(); len(input) > 0 {
-				if size := headSize(input, searched); size > 0 {
-					return unsafe.String(&input[0], size), nil
-				}
-				searched, spare = len(input), 0
-				if !timed {
-					timed, c.readDeadline = true, 0
-					c.phase.Store(phaseNew)
-					_ = c.socket.SetReadDeadline(time.Now().Add(c.server.Clients.HeaderTimeout.Std()))
-				}
-			}
-		}
-		if err := c.fill(); err != nil {
-			return "", err
-		}
+	if c.phase.Swap(phaseNew) != phaseNew {
+		c.readDeadline = 0
+		_ = c.socket.SetReadDeadline(time.Now().Add(c.server.Clients.HeaderTimeout.Std()))
 	}
+	return ""
 }
 
 func isLineBreak(c byte) bool { return c == '\r' || c == '\n' }

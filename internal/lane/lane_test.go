@@ -134,41 +134,90 @@ func TestBrokenResponseLooksBroken(t *testing.T) {
 }
 
 func TestContextEndsWhenTheClientLeaves(t *testing.T) {
-	for _, request := range []string{get("/"), "DELETE / HTTP/1.1\r\nHost: a\r\n\r\n"} {
-		waiting, left := make(chan struct{}), make(chan struct{})
-		c := start(t, func(w wire.Responder, _ *wire.Request) {
-			ctx := w.Context()
-			close(waiting)
-			<-ctx.Done()
-			close(left)
-		}).dial(t)
-		c.send(request)
-		<-waiting
-		_ = c.Close()
-		<-left
-	}
+	onBothSockets(t, func(t *testing.T) {
+		for _, request := range []string{get("/"), "DELETE / HTTP/1.1\r\nHost: a\r\n\r\n"} {
+			waiting, left := make(chan struct{}), make(chan struct{})
+			c := start(t, func(w wire.Responder, _ *wire.Request) {
+				ctx := w.Context()
+				close(waiting)
+				<-ctx.Done()
+				close(left)
+			}).dial(t)
+			c.send(request)
+			<-waiting
+			_ = c.Close()
+			<-left
+		}
+	})
 }
 
 func TestWatchingLosesNoByteOfTheNextRequest(t *testing.T) {
-	waiting, sent := make(chan struct{}), make(chan struct{})
-	c := start(t, func(w wire.Responder, r *wire.Request) {
-		if r.Target == "/slow" {
-			w.Context()
-			close(waiting)
-			<-sent
-			<-w.(*responder).watch.done
+	onBothSockets(t, func(t *testing.T) {
+		waiting, sent := make(chan struct{}), make(chan struct{})
+		c := start(t, func(w wire.Responder, r *wire.Request) {
+			if r.Target == "/slow" {
+				w.Context()
+				close(waiting)
+				<-sent
+				<-w.(*responder).watch.done
+			}
+			tellPath(w, r)
+		}).dial(t)
+		c.send(get("/slow"))
+		<-waiting
+		c.send(get("/next"))
+		close(sent)
+		for _, want := range []string{"lane /slow", "lane /next"} {
+			if _, got := c.receive(); got != want {
+				t.Errorf("got %q, want %q", got, want)
+			}
 		}
-		tellPath(w, r)
-	}).dial(t)
-	c.send(get("/slow"))
-	<-waiting
-	c.send(get("/next"))
-	close(sent)
-	for _, want := range []string{"lane /slow", "lane /next"} {
-		if _, got := c.receive(); got != want {
-			t.Errorf("got %q, want %q", got, want)
+	})
+}
+
+// What comes during a request wakes the connection only once.
+func TestAllThatCameDuringARequestIsRead(t *testing.T) {
+	onBothSockets(t, func(t *testing.T) {
+		began, sent := make(chan struct{}), make(chan struct{})
+		c := start(t, func(w wire.Responder, r *wire.Request) {
+			if r.Target == "/slow" {
+				close(began)
+				<-sent
+			}
+			tellPath(w, r)
+		}, func(o *Options) { o.Clients.IdleTimeout = config.Duration(time.Hour) }).dial(t)
+		c.send(get("/slow"))
+		<-began
+		const more = 3 * inputSize / 20
+		c.send(strings.Repeat(get("/next"), more))
+		_ = c.CloseWrite()
+		close(sent)
+		c.receive()
+		for range more {
+			if _, got := c.receive(); got != "lane /next" {
+				t.Fatalf("got %q", got)
+			}
 		}
+		c.expectClosed()
+	})
+}
+
+func TestShutdownCutsOffARequestThatDoesNotEnd(t *testing.T) {
+	began, release := make(chan struct{}), make(chan struct{})
+	defer close(release)
+	s := start(t, func(wire.Responder, *wire.Request) {
+		close(began)
+		<-release
+	})
+	c := s.dial(t)
+	c.send(get("/"))
+	<-began
+	over, cancel := context.WithCancel(t.Context())
+	cancel()
+	if cut := s.Shutdown(over); cut != 1 {
+		t.Errorf("%d were cut off", cut)
 	}
+	c.expectClosed()
 }
 
 func TestSilentClientsTimeOut(t *testing.T) {

@@ -178,6 +178,10 @@ func (r *responder) finish() bool {
 	if r.chunked {
 		r.out = append(r.trailer.AppendTo(append(r.out, "0\r\n"...)), crlf...)
 	}
+	if direct := r.conn.direct; direct != nil && r.err == nil && len(r.out) > 0 {
+		// Most responses leave here, and each call between this and the kernel shows in a profile.
+		r.out = r.out[:copy(r.out, r.out[direct.trySend(r.out):])]
+	}
 	whole := r.Flush() == nil && r.started && (r.headOnly || r.owed == 0)
 	if r.watch != nil {
 		r.watch.stop()

@@ -181,7 +181,9 @@ func (s *Server) Shutdown(ctx context.Context) (cut int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.conns {
-		_ = c.socket.Close()
+		// Close takes effect at once, but on the lane it returns only when the request does.
+		_ = wire.CloseWrite(c.socket)
+		go func() { _ = c.socket.Close() }()
 	}
 	return len(s.conns)
 }

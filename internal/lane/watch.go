@@ -5,15 +5,15 @@ import (
 	"time"
 )
 
-// watch notices that a client has left while its request waits. It reads at
-// most one byte, and keeps that apart from the buffer that the request lies in.
+// watch notices that a client has left while its request waits.
 type watch struct {
 	conn   *conn
 	ctx    context.Context
 	cancel context.CancelFunc
 	done   chan struct{}
-	next   [1]byte
-	read   int
+	// next is what was read, apart from the buffer that the request lies in.
+	next [1]byte
+	read int
 }
 
 func startWatch(c *conn) *watch {
@@ -22,6 +22,10 @@ func startWatch(c *conn) *watch {
 	if len(c.work.unread()) > 0 {
 		// The client has sent more requests, and may well have closed its half.
 		close(w.done)
+		return w
+	}
+	if c.direct != nil {
+		go w.poll()
 		return w
 	}
 	c.readDeadline = 0
@@ -35,11 +39,30 @@ func startWatch(c *conn) *watch {
 	return w
 }
 
+// poll stands in for a read, which a direct connection does not allow during a request.
+func (w *watch) poll() {
+	defer close(w.done)
+	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 500*time.Millisecond) {
+		select {
+		case <-w.ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		if left, sent := w.conn.direct.peek(); left {
+			w.cancel()
+		} else if sent {
+			return
+		}
+	}
+}
+
 func (w *watch) stop() {
 	c := w.conn
-	c.readDeadline = 0
-	_ = c.socket.SetReadDeadline(longAgo)
-	<-w.done
 	w.cancel()
+	if c.direct == nil {
+		c.readDeadline = 0
+		_ = c.socket.SetReadDeadline(longAgo)
+	}
+	<-w.done
 	c.work.end += copy(c.work.room(), w.next[:w.read])
 }
