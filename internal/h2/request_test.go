@@ -158,6 +158,15 @@ func TestDataThatCrossesAnAnswerDrawsOneResetAtMost(t *testing.T) {
 	p.expect(3, said("no")+"<STREAM_CLOSED>")
 }
 
+func TestASuccessStopsAtOnceAnUploadThatWouldNeedMoreWindow(t *testing.T) {
+	p := start(t, func(w wire.Responder, _ *wire.Request) { say(w, "ok") })
+	p.post(1, "/", "content-length", "4000000")
+	p.until(func() bool { return p.done[1] })
+	if p.sync(); p.on(1).String() != said("ok")+"<NO_ERROR>" {
+		t.Errorf("got %q", p.on(1))
+	}
+}
+
 func TestAnUploadThatHasNoWindowHasNotStalled(t *testing.T) {
 	p := start(t, func(w wire.Responder, r *wire.Request) {
 		if r.Target == "/stuck" {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net/http"
 	"runtime"
 	"strconv"
 	"strings"
@@ -53,7 +54,7 @@ func (s *stream) Start(status int, head []byte, length int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.awaitRoom() == nil && !s.closed {
-		s.started, s.owed = true, length
+		s.started, s.succeeded, s.owed = true, status < http.StatusMultipleChoices, length
 		s.queueFields(status, header.Block(head), length)
 	}
 }
@@ -179,8 +180,12 @@ func (s *stream) finish(whole bool) {
 		return
 	}
 	// A reset stops the upload and leaves the response valid (RFC 9113 §8.1), but curl loses one that comes with it.
+	// After a success, though, curl reads no more and sends on: with no reset it would wait for a window for good.
 	const readingTime = 100 * time.Millisecond
-	if _ = s.await(readingTime, func() bool { return false }); !s.closed {
+	if !s.succeeded || s.upload.fitsWindows() {
+		_ = s.await(readingTime, func() bool { return false })
+	}
+	if !s.closed {
 		c.reset(s.id, http2.ErrCodeNo)
 	}
 }

@@ -31,7 +31,7 @@ type stream struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 
-	started, headOnly, answered bool
+	started, succeeded, headOnly, answered bool
 	// owed is how much of a declared length is still to come, or wire.Unknown.
 	owed    int64
 	last    mark

@@ -114,6 +114,10 @@ func (u *upload) add(data []byte, last bool) bool {
 	return true
 }
 
+func (u *upload) fitsWindows() bool {
+	return u.owed != wire.Unknown && u.owed <= int64(min(u.inflow.left, u.stream.conn.inflow.left))
+}
+
 func (u *upload) free(n int) {
 	c := u.stream.conn
 	if c.free(&c.inflow, 0, n); !u.ended {
