@@ -85,6 +85,8 @@ func TestBrowserURL(t *testing.T) {
 		" HTTPS://A.Example:443#x ": "https://a.example/",
 		"a.example:8080/é?a b":      "http://a.example:8080/%C3%A9?a%20b",
 		"http://[::1]:80?x":         "http://[::1]/?x",
+		"http://a.example:443":      "http://a.example:443/",
+		"https://a.example:80":      "https://a.example:80/",
 		"/path":                     "",
 		"mailto:x":                  "",
 	} {

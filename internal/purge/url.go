@@ -13,8 +13,8 @@ import (
 )
 
 // splitTyped reads a URL as people type it: the scheme and the path may be
-// missing, and a bare path is on every host.
-func splitTyped(typed string) (host, target string, err error) {
+// missing, and a bare path is on every host. The host is canonical for keyScheme, which is empty in a purge.
+func splitTyped(typed, keyScheme string) (host, target string, err error) {
 	rest, _, _ := strings.Cut(strings.TrimSpace(typed), "#")
 	if scheme, after, found := strings.Cut(rest, "://"); found && !strings.ContainsAny(scheme, "/?") {
 		if !strings.EqualFold(scheme, "http") && !strings.EqualFold(scheme, "https") {
@@ -41,7 +41,7 @@ func splitTyped(typed string) (host, target string, err error) {
 			host = ascii + ":" + port
 		}
 	}
-	canonical := header.CanonicalHost(host, "")
+	canonical := header.CanonicalHost(host, keyScheme)
 	if !header.ValidHost(canonical) || !hasValidPort(canonical) {
 		return "", "", fmt.Errorf("%s is not a host name; a URL looks like https://example.com/path", quote(host))
 	}
@@ -65,34 +65,34 @@ func (u URL) String() string { return u.Scheme + "://" + u.Host + u.Target }
 
 // BrowserURL returns the URL that a browser requests when typed is in its address bar.
 func BrowserURL(typed string) (URL, error) {
-	host, target, err := splitTyped(typed)
+	scheme := "http"
+	if strings.HasPrefix(strings.ToLower(strings.TrimSpace(typed)), "https://") {
+		scheme = "https"
+	}
+	host, target, err := splitTyped(typed, scheme)
 	if err != nil {
 		return URL{}, err
 	}
 	if host == "" {
 		return URL{}, fmt.Errorf("%s has no host; a URL looks like https://example.com/path", quote(typed))
 	}
-	scheme := "http"
-	if strings.HasPrefix(strings.ToLower(strings.TrimSpace(typed)), "https://") {
-		scheme = "https"
-	}
 	return URL{scheme, host, escape(target, browserPathEscapes, browserQueryEscapes)}, nil
 }
 
 func (o *order) addTypedURL(typed string) error {
-	host, target, err := splitTyped(typed)
+	host, target, err := splitTyped(typed, "")
 	o.addURL(host, target)
 	return err
 }
 
 func (o *order) addTypedPrefix(typed string) error {
-	host, prefix, err := splitTyped(strings.TrimSuffix(strings.TrimSpace(typed), "*"))
+	host, prefix, err := splitTyped(strings.TrimSuffix(strings.TrimSpace(typed), "*"), "")
 	o.addPrefix(host, prefix)
 	return err
 }
 
 func (o *order) addTypedHost(typed string) error {
-	host, target, err := splitTyped(typed)
+	host, target, err := splitTyped(typed, "")
 	if err == nil && (host == "" || target != "/") {
 		err = fmt.Errorf("%s has a path, so it is a prefix and not a host", quote(host+target))
 	}
