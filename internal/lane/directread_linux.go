@@ -29,11 +29,12 @@ func (d *direct) read(fd uintptr) (done bool) {
 	c := d.conn
 	d.fd = fd
 	work := c.takeWorkspace()
-	for more := true; ; {
+	for more, dry := true, false; ; {
 		if d.next = c.answerAll(); d.next != stepRead {
 			return true
 		}
-		if !more {
+		// TCP_INQ does not tell of a reset. After a whole request the response's write does; after part of one, a read must.
+		if dry || !more && work.start == work.end {
 			c.spareWorkspace()
 			return false
 		}
@@ -44,7 +45,7 @@ func (d *direct) read(fd uintptr) (done bool) {
 		message.SetControllen(int(unsafe.Sizeof(left)))
 		switch n, _, errno := syscall.RawSyscall6(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&message)), 0, 0, 0, 0); {
 		case errno == unix.EINTR || errno == unix.EAGAIN:
-			more = errno == unix.EINTR
+			more, dry = true, errno == unix.EAGAIN
 		case errno != 0 || n == 0:
 			d.next = stepClose
 			return true

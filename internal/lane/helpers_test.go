@@ -54,6 +54,18 @@ func start(t testing.TB, handler handlerFunc, changes ...func(*Options)) testSer
 	return testServer{server, listener.Addr().String()}
 }
 
+func (s *Server) expectNoConnection(t testing.TB, patience time.Duration) {
+	t.Helper()
+	late := time.After(patience)
+	for open, _ := s.Connections(); open > 0; open, _ = s.Connections() {
+		select {
+		case <-late:
+			t.Fatal("a connection stays open")
+		case <-time.After(time.Millisecond):
+		}
+	}
+}
+
 func laneOff(o *Options) { o.HitLane = false }
 
 // onBothPaths runs a test with the lane on, and off.

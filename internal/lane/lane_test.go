@@ -202,6 +202,25 @@ func TestAllThatCameDuringARequestIsRead(t *testing.T) {
 	})
 }
 
+func TestAResetBehindPartOfAHeadIsNoticed(t *testing.T) {
+	onBothSockets(t, func(t *testing.T) {
+		reset := make(chan struct{})
+		s := start(t, func(w wire.Responder, _ *wire.Request) {
+			say(w, "first")
+			_ = w.Flush()
+			<-reset
+		}, func(o *Options) { o.Clients.HeaderTimeout = config.Duration(time.Hour) })
+		c := s.dial(t)
+		c.send(get("/"))
+		c.receive()
+		c.send("GET / HT")
+		_ = c.SetLinger(0)
+		_ = c.Close()
+		close(reset)
+		s.expectNoConnection(t, 30*time.Second)
+	})
+}
+
 func TestShutdownCutsOffARequestThatDoesNotEnd(t *testing.T) {
 	began, release := make(chan struct{}), make(chan struct{})
 	defer close(release)
