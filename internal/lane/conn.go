@@ -97,8 +97,10 @@ func (c *conn) serveHTTP2(session *tls.Conn) {
 	}
 	err := streams.Serve()
 	s.Log.Debug("an HTTP/2 connection ended", zap.Stringer("peer", c.peer), zap.Error(err))
-	linger(session)
-	c.lingerWhileSending()
+	if !session.NetConn().(*underTLS).broken.Load() {
+		linger(session)
+		c.lingerWhileSending()
+	}
 }
 
 // lingerWhileSending keeps the socket open until the kernel has sent the last response.
@@ -136,6 +138,7 @@ func (c *conn) open(secure *tls.Config) error {
 		c.direct = newDirect(c)
 		return nil
 	}
+	limitUnsent(c.socket, writeStep)
 	session := tls.Server(newUnderTLS(c.socket, c.peer), secure)
 	c.stream, c.secure = session, true
 	_ = c.socket.SetWriteDeadline(limit)

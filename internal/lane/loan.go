@@ -43,6 +43,10 @@ type loan struct {
 // reports whether the lane can go on.
 func (c *conn) lend(to *httpServer, l *loan) bool {
 	l.Conn, l.conn, l.returned = c.stream, c, make(chan bool, 1)
+	if c.direct != nil {
+		limitUnsent(c.socket, writeStep)
+		defer limitUnsent(c.socket, 0)
+	}
 	if !to.give(l) || !<-l.returned {
 		if l.uploading.Load() {
 			// net/http lingers in only some of these cases.
