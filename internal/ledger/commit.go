@@ -117,7 +117,7 @@ func (l *Ledger) commit() error {
 // appendEntries writes at the end of the synced frames. After a failure it starts there
 // again, since bytes that one sync failed on may be skipped by the next.
 func (l *Ledger) appendEntries(entries iter.Seq[entry], position uint64) error {
-	f := l.file
+	f, keyBefore := l.file, l.options.Ring.Primary()
 	end, err := f.writeEntries(f.root.length, addedFrame, entries)
 	if err == nil {
 		err = f.Sync()
@@ -126,6 +126,9 @@ func (l *Ledger) appendEntries(entries iter.Seq[entry], position uint64) error {
 		return err
 	}
 	f.root.length, f.sound = end, false
+	if f.root.key != keyBefore || f.root.key != l.options.Ring.Primary() {
+		f.root.key = mixedKeys
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.written = position

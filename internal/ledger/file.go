@@ -54,12 +54,15 @@ const (
 // errNewerFormat is the cause of Open's refusal of a file that a later release wrote.
 var errNewerFormat = errors.New("written by a newer version of Terrace")
 
+// mixedKeys marks a file that was appended to under another key, and so is due to be rewritten under any.
+const mixedKeys = ^uint64(0)
+
 type root struct {
 	notes   Notes
 	counter uint64
 	id      [16]byte
 	salt    uint64
-	// key is the key that sealed the snapshot, or zero.
+	// key is the key that sealed the frames, zero for none, or mixedKeys.
 	key    uint64
 	length uint64
 	// reserved is the last position that may have been used.

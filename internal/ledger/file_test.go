@@ -191,6 +191,32 @@ func TestKeysCanBeAddedAndRotated(t *testing.T) {
 	}
 }
 
+func TestGoingBackFromAFailedRotationKeepsTheLedger(t *testing.T) {
+	fs, ring := faultfs.New(1), ringOf(t, 1)
+	l := open(t, Options{FS: fs, Ring: ring})
+	id := l.ID()
+	apply(t, l, hard(tag("before")))
+	fs.SetHook(func(op faultfs.Op, _ string) error {
+		if op == faultfs.Open {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	if err := errors.Join(ring.SetKeys(keysOf(2, 1)), l.Reseal()); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("the rotation ended with %v", err)
+	}
+	apply(t, l, hard(tag("during")))
+	fs.SetHook(nil)
+	if err := errors.Join(ring.SetKeys(keysOf(1)), l.Reseal()); err != nil {
+		t.Fatal(err)
+	}
+	fs.Restart()
+
+	if l = open(t, Options{FS: fs, Ring: ringOf(t, 1)}); l.ID() != id || !hasPurged(l, "during") {
+		t.Error("the key that was given up is still needed")
+	}
+}
+
 func TestResealUnderTheSameKeyDoesNotWaitForAHungCommit(t *testing.T) {
 	fs := faultfs.New(1)
 	l := open(t, Options{FS: fs, Ring: ringOf(t, 1)})
