@@ -263,6 +263,20 @@ func TestWithKeysAGuessedURLCannotBeConfirmed(t *testing.T) {
 	}
 }
 
+func TestAnOlderCopyDoesNotWaitBehindANewerOneUnderAnotherKey(t *testing.T) {
+	cfg := settings(oneServer(t))
+	behind, ahead := newNode(t, cfg, 1, 2), newNode(t, cfg, 2, 1)
+	for age, writer := range []*node{ahead, behind} {
+		o, _ := response("k", []byte("body"))
+		o.Fetched = time.Now().Add(-time.Duration(age) * time.Minute).UnixNano()
+		writer.Put(o, nil)
+		writer.settle()
+	}
+	// As if the server had evicted the newer.
+	check(t, ahead.pool.do(ctx, ahead.plainKey("k"), func(l *link) error { return l.Delete(ahead.itemKey("k")) }))
+	behind.expect("k", miss)
+}
+
 func TestNodesHalfwayThroughARotationShareEveryChange(t *testing.T) {
 	cfg := settings(oneServer(t), memcachedtest.Start(t).Addr())
 	behind, ahead := newNode(t, cfg, 1, 2), newNode(t, cfg, 2, 1)

@@ -45,11 +45,17 @@ func (t *Tier) remove(ctx context.Context, key string) {
 	}
 }
 
-// removeOlder removes the copy under another encryption key's alias, unless that was fetched later.
-func (t *Tier) removeOlder(ctx context.Context, s *server, alias string, fetched int64) {
-	if item, err := s.get(ctx, alias); !errors.Is(err, memcache.ErrCacheMiss) && !t.isLater(alias, item, fetched) {
-		_ = s.do(ctx, func(l *link) error { return l.Delete(alias) })
+// removeOlder removes the copy under another encryption key's alias, or the one just written if that is the older.
+func (t *Tier) removeOlder(ctx context.Context, s *server, other, written string, fetched int64) {
+	item, err := s.get(ctx, other)
+	if errors.Is(err, memcache.ErrCacheMiss) {
+		return
 	}
+	older := other
+	if t.isLater(other, item, fetched) {
+		older = written
+	}
+	_ = s.do(ctx, func(l *link) error { return l.Delete(older) })
 }
 
 // isLater reports whether an item, which may be nil, holds a copy that was fetched later.
@@ -81,7 +87,7 @@ func (t *Tier) write(ctx context.Context, key string, o *object.Object, chunk fu
 	}
 	if t.store(ctx, s, key, &memcache.Item{Key: aliases[0], Value: value, Expiration: expiry(remaining(o))}, o.Fetched) {
 		for _, alias := range aliases[1:] {
-			t.removeOlder(ctx, s, alias, o.Fetched)
+			t.removeOlder(ctx, s, alias, aliases[0], o.Fetched)
 		}
 		t.writes.Add(1)
 	}
