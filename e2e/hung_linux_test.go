@@ -60,3 +60,31 @@ func TestSIGTERMEndsANodeWhoseDiskHangsAndItsPurgesHold(t *testing.T) {
 	pages.Look(node).WantAllIn("disk")
 	purged.Look(node).WantNoHit()
 }
+
+func TestAReloadThatHangsDoesNotKeepAStopFromSavingTheCache(t *testing.T) {
+	t.Parallel()
+	certificate := harness.NewCA(t).Issue(harness.Host)
+	node := harness.Start(t, harness.NewOrigin(t), certificate.Setting())
+	node.Get("/page").Stored()
+
+	pipe := filepath.Join(t.TempDir(), "cert.pem")
+	if err := unix.Mkfifo(pipe, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	node.Configure(harness.Set("tls.cert", pipe))
+	node.Signal(syscall.SIGHUP)
+	harness.Eventually(t, "the node reads the certificate", func() bool {
+		silent, err := os.OpenFile(pipe, os.O_WRONLY|unix.O_NONBLOCK, 0)
+		if err == nil {
+			t.Cleanup(func() { silent.Close() })
+		}
+		return err == nil
+	})
+	node.Signal(syscall.SIGTERM)
+	node.WantExit(0, "stop requested")
+	node.Kill()
+
+	node.Configure(certificate.Setting())
+	node.Start()
+	node.Get("/page").WantCache("detail=disk")
+}

@@ -56,8 +56,8 @@ type Node struct {
 	clients *lane.Server
 	sockets sockets
 
-	// mu serialises Reload and Stop.
-	mu sync.Mutex
+	// reloading serialises reloads, and mu keeps their last step apart from Stop.
+	reloading, mu sync.Mutex
 	// closers undo the start, last first.
 	closers []func() error
 	// resealed is closed once data_dir has followed the last reload's keys. It is nil before the first.

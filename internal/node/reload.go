@@ -10,13 +10,15 @@ import (
 	"github.com/terrace-cache/terrace/internal/config"
 )
 
+var errStopping = errors.New("the node is stopping")
+
 // Reload applies what can change while the node runs, and names in the log what cannot.
 // If cfg is refused, the running config stays.
 func (n *Node) Reload(cfg *config.Config) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
 	if n.draining.Load() {
-		return errors.New("the node is stopping")
+		return errStopping
 	}
 	keys, err := cfg.Encryption.Keys.Bytes()
 	if err != nil {
@@ -43,14 +45,22 @@ func (n *Node) Reload(cfg *config.Config) error {
 			return err
 		}
 	}
-	if n.cluster != nil {
-		if err := n.cluster.Reload(next.Cluster); err != nil {
-			return err
-		}
-	}
 	old := n.settings.Load()
 	settings, err := newSettings(next, old.Router, n.log)
 	if err != nil {
+		return err
+	}
+
+	// The files have been read, so one that hangs holds up no stop.
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.draining.Load() {
+		err = errStopping
+	} else if n.cluster != nil {
+		err = n.cluster.Reload(next.Cluster)
+	}
+	if err != nil {
+		settings.Router.Close()
 		return err
 	}
 	n.settings.Store(settings)
