@@ -17,7 +17,7 @@ const (
 	sampleThereafter = 1000
 )
 
-func newLogger(cfg config.Log, file *os.File) *zap.Logger {
+func newLogger(cfg config.Log, file *os.File) (log *zap.Logger) {
 	encoding := zap.NewProductionEncoderConfig()
 	encoding.TimeKey = "time"
 	encoding.EncodeTime = zapcore.TimeEncoderOfLayout("2006-01-02T15:04:05.000Z07:00")
@@ -30,7 +30,9 @@ func newLogger(cfg config.Log, file *os.File) *zap.Logger {
 	}
 
 	least, _ := zapcore.ParseLevel(cfg.Level) // The loader has checked it.
-	out := zapcore.Lock(file)
+	out := zapcore.AddSync(newLogWriter(file, func(lines int64) {
+		log.Error("log lines were dropped while nothing read them", zap.Int64("lines", lines))
+	}))
 	// Info is never sampled, since it is the record of who purged what.
 	events := zapcore.NewCore(encoder, out, zap.LevelEnablerFunc(func(level zapcore.Level) bool {
 		return level >= least && level < zapcore.WarnLevel

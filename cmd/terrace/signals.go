@@ -16,9 +16,6 @@ import (
 // wrappers that forward signals, deliver one both to the process and to its group.
 const echoWindow = 50 * time.Millisecond
 
-// lastWords is how long an exit waits for its log line, which may be bound for a hung disk too.
-const lastWords = time.Second
-
 // stopSignal returns a context that ends at the first of the signals. A second one ends
 // the process, and so does a stop that takes longer than cfg allows. That is as safe as
 // a crash: confirmed purges are on disk.
@@ -31,10 +28,8 @@ func stopSignal(cfg *config.Config, log *zap.Logger, signals ...os.Signal) conte
 	ctx, stop := context.WithCancel(context.Background())
 	go func() {
 		first := <-received
-		go func() {
-			log.Info("stop requested", zap.Stringer("signal", first))
-			stop()
-		}()
+		log.Info("stop requested", zap.Stringer("signal", first))
+		stop()
 		// The larger of the two stands in for a sum that overflows.
 		drain, rest := cfg.Clients.DrainTimeout.Std(), cfg.StopTimeout.Std()
 		bound := max(drain+rest, drain, rest)
@@ -45,18 +40,11 @@ func stopSignal(cfg *config.Config, log *zap.Logger, signals ...os.Signal) conte
 		}
 		select {
 		case second := <-received:
-			exitAfter(func() { log.Warn("second signal, exiting without draining", zap.Stringer("signal", second)) })
+			log.Warn("second signal, exiting without draining", zap.Stringer("signal", second))
 		case <-overdue:
-			exitAfter(func() {
-				log.Error("stop_timeout has passed, exiting without saving the cache; data_dir is hung or slow", zap.Duration("waited", bound))
-			})
+			log.Error("stop_timeout has passed, exiting without saving the cache; data_dir is hung or slow", zap.Duration("waited", bound))
 		}
+		os.Exit(exitFailure)
 	}()
 	return ctx
-}
-
-func exitAfter(explain func()) {
-	time.AfterFunc(lastWords, func() { os.Exit(exitFailure) })
-	explain()
-	os.Exit(exitFailure)
 }
