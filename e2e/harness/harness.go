@@ -150,9 +150,6 @@ func build() (string, error) {
 	}
 	path := filepath.Join(buildDir, "terrace")
 	args := []string{"build", "-buildvcs=false", "-ldflags=-w", "-o", path}
-	if testing.Testing() {
-		args = append(args, "-pgo=off") // With a profile, every package would be compiled again.
-	}
 	cgo := "CGO_ENABLED=0"
 	if Race() {
 		args, cgo = append(args, "-race"), "CGO_ENABLED=1"
