@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/goleak"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/terrace-cache/terrace/internal/config"
+	"github.com/terrace-cache/terrace/internal/leaktest"
 )
 
 const (
@@ -25,7 +25,7 @@ const (
 	testBeat = 100 * time.Millisecond
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { leaktest.Main(m) }
 
 // network is nodes on loopback sockets, with a name service and partitions.
 type network struct {

@@ -10,15 +10,14 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/goleak"
-
+	"github.com/terrace-cache/terrace/internal/leaktest"
 	"github.com/terrace-cache/terrace/internal/ledger"
 	"github.com/terrace-cache/terrace/internal/object"
 	"github.com/terrace-cache/terrace/internal/status"
 	"github.com/terrace-cache/terrace/internal/vfs/faultfs"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { leaktest.Main(m) }
 
 func start(t *testing.T, fs *faultfs.FS, o Options) (*Replica, *ledger.Ledger) {
 	t.Helper()
