@@ -45,7 +45,7 @@ func (d *direct) read(fd uintptr) (done bool) {
 		message.SetControllen(int(unsafe.Sizeof(left)))
 		switch n, _, errno := syscall.RawSyscall6(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&message)), 0, 0, 0, 0); {
 		case errno == unix.EINTR || errno == unix.EAGAIN:
-			more, dry = true, errno == unix.EAGAIN
+			dry = errno == unix.EAGAIN
 		case errno != 0 || n == 0:
 			d.next = stepClose
 			return true

@@ -14,7 +14,7 @@ func unsent(socket net.Conn) (bytes int) {
 }
 
 // limitUnsent bounds what the kernel takes ahead of sending it, or with 0 lifts the bound. Without one a
-// writer wakes only when a third of megabytes has left, and a slow client would seem to have stalled.
+// writer wakes only when a third of a buffer of megabytes has left, and a slow client seems stalled.
 func limitUnsent(socket net.Conn, bytes int) {
 	control(socket, func(fd int) { _ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes) })
 }
